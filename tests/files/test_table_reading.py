@@ -1,0 +1,172 @@
+"""Tables as people save them give the values of a clean one, or an error naming the cell."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from mmv_gpu._files import FileError, read_array
+
+CLEAN = "1.5,-2,3\n4,0.25,6e-3\n"
+VALUES = [[1.5, -2, 3], [4, 0.25, 6e-3]]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read_text(text, encoding="utf-8", name="table.csv"):
+        (tmp_path / name).write_bytes(text.encode(encoding))
+        return read_array(str(tmp_path / name))
+
+    return read_text
+
+
+def test_clean_table_has_no_notes(read):
+    loaded = read(CLEAN)
+    assert_array_equal(loaded.array, np.array(VALUES), strict=True)
+    assert loaded.notes == ()
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+@pytest.mark.parametrize("header", ["", "µV,é,c\n"])
+def test_encodings(read, encoding, header):
+    assert_array_equal(read(header + CLEAN, encoding).array, VALUES)
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        (CLEAN.replace("\n", "\r\n"), ""),
+        (CLEAN.replace("\n", "\r"), ""),
+        (CLEAN.replace("\n", ",\n"), ""),
+        (CLEAN.replace(",", " , "), ""),
+        (CLEAN.replace(",", "\t"), ""),
+        (CLEAN.replace(",", "|"), ""),
+        (CLEAN.replace("-", "\u2212"), ""),
+        ("  1.5   -2 \t3\n  4  0.25  6.0D-03", ""),
+        ('"1.5","-2","3"\n"4","0.25","6e-3"\n', ""),
+        ("1,5;-2;3\n4;0,25;6e-3\n", "commas as decimal marks"),
+        ("1,5 -2 3\n4 0,25 0,006\n", "commas as decimal marks"),
+        ('"1,5",-2,3\n4,"0,25",6e-3\n', "commas as decimal marks"),
+        ("sep=;\n1.5;-2;3\n4;0.25;6e-3\n", "1 comment"),
+        ("\n1.5,-2,3\n,,\n  \n4,0.25,6e-3\n", "3 blank rows"),
+        ("# made by hand, 2024\n" + CLEAN, "1 comment, from row 1"),
+        ("a,b,c\n" + CLEAN, "row 1 as a title or header: 'a, b, c'"),
+        ("i,j,k\n" + CLEAN, "row 1"),
+        ("10Hz,20Hz,30Hz\n" + CLEAN, "row 1"),
+        ('"a\nb",c,d\n' + CLEAN, "title or header"),
+        ("Run 7; left side,,\nRate,100\n\na,b,c\n" + CLEAN, "row 4"),
+        ("Results of 2024\n1.5 -2 3\n4 0.25 6e-3\n", "row 1"),
+        ("ch 1,1.5,-2,3\nch 2,4,0.25,6e-3\n", "column 1 as labels: 'ch 1, ch 2'"),
+        ("#1,1.5,-2,3\n#2,4,0.25,6e-3\n", "column 1"),
+        ("2024-01-01,1.5,-2,3\n2024-01-02,4,0.25,6e-3\n", "column 1"),
+        ("1.5,-2,3,left\n4,0.25,6e-3,right\n", "column 4"),
+        (",400,500,600\np,1.5,-2,3\nq,4,0.25,6e-3\n", "row 1"),
+        (",,,\n,a,b,c\n,1.5,-2,3\n,4,0.25,6e-3\n", "1 empty column"),
+        ('"V1" "V2" "V3"\n"1" 1.5 -2 3\n"2" 4 0.25 6e-3\n', "column 1"),
+        ("   0  1  2\n0 1.5 -2 3\n1 4 0.25 6e-3\n", "column 1"),
+        ("id,a,b,c\n1,1.5,-2,3\n2,4,0.25,6e-3\n", "column 1"),
+    ],
+)
+def test_untidy_tables(read, text, note):
+    loaded = read(text)
+    assert_array_equal(loaded.array, VALUES)
+    assert note in " ".join(loaded.notes) if note else loaded.notes == ()
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ("7", [[7]]),
+        ("y\n1\n2.5\n", [[1], [2.5]]),
+        ("1,5\n2,25\n", [[1, 5], [2, 25]]),
+        ("y\n1,05\n-0,25\n3\n", [[1.05], [-0.25], [3]]),
+        ("1,234;2,500\n", [[1.234, 2.5]]),
+        ("1.234,5;2\n", [[1234.5, 2]]),
+        ('"1,234.5",2\n"1,000",3\n', [[1234.5, 2], [1000, 3]]),
+        ("0,1,2\n3,4,5\n", [[0, 1, 2], [3, 4, 5]]),
+        ("0,1,2\n0.5,4,5\n1,2,3\n", [[0, 1, 2], [0.5, 4, 5], [1, 2, 3]]),
+        ("NaN,-Inf\n1,2\n", [[np.nan, -np.inf], [1, 2]]),
+        ("1,2\n1+2i,-3i\n4,5e-1-1e1i\n", [[1, 2], [1 + 2j, -3j], [4, 0.5 - 10j]]),
+        (" (1+2j)  (3-4j)\n", [[1 + 2j, 3 - 4j]]),
+        ("1.0 + 2.0i   3.0 - 4.0i\n", [[1 + 2j, 3 - 4j]]),
+        ("1,5+2,5i;3\n1;0,5i\n", [[1.5 + 2.5j, 3], [1, 0.5j]]),
+    ],
+)
+def test_spellings_of_numbers(read, text, values):
+    assert_array_equal(read(text).array, values)
+
+
+def test_counting_row_and_column_that_are_kept_are_mentioned(read):
+    notes = read("0,1\n1,7\n2,9\n").notes
+    assert [note.split(" as ")[0] for note in notes] == ["kept row 1", "kept column 1"]
+
+
+@pytest.mark.parametrize("columns", [1, 2, 5])
+@pytest.mark.parametrize("unit", [1, 1 + 0.5j])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"index": False},
+        {"index_label": "sensor"},
+        {"sep": "\t"},
+        {"sep": ";", "decimal": ","},
+        {"sep": ";", "decimal": ",", "index": False},
+        {"header": False, "index": False},
+        {"float_format": "%.20f", "index": False},
+    ],
+)
+def test_what_pandas_writes(read, columns, unit, options):
+    pandas = pytest.importorskip("pandas")
+    values = unit * np.random.default_rng(0).standard_normal((30, columns))
+    assert_array_equal(read(pandas.DataFrame(values).to_csv(**options)).array, values)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1,2,3\n\n4,,6\n", "row 3, column 2: the cell is empty"),
+        (",2.5,3\n4,5,6\n", "row 1, column 1: the cell is empty"),
+        ("1,2,\n4,5,6\n", "row 1, column 3: the cell is empty"),
+        ("1\t\t3\n4\t5\t6\n", "row 1, column 2: the cell is empty"),
+        ("a,b,c\n1,2,\n4,5,\n", "row 2, column 3: the cell is empty"),
+        ("a,b,c\n,1,2\n,4,5\n", "row 2, column 1: the cell is empty"),
+        ('1.5\n""\n2\n', "row 2, column 1: the cell is empty"),
+        ("1,2,3\n4,5\n", "row 2, column 3: the cell is missing"),
+        ("1 2\n3 4 5\n6 7 8\n", "row 1, column 3: the cell is missing"),
+        ("a 1\nb 2 3\nc 4 5\n", "row 1, column 3: the cell is missing"),
+        ("a,1\nb,2,3\nc,4,5\n", "row 1, column 3: the cell is missing"),
+        ("1,2\n3,4\n5,6\n7,8,9\n1,2\n", "row 4, column 3: found '9'"),
+        ("1,2x,3\n4,5,6\n", "row 1, column 2: '2x' is not a number"),
+        ("x,2,3\n4,5,6\n", "row 1, column 1: 'x' is not a number"),
+        ("1.5x,2,3\n", "row 1, column 1"),
+        ("O.5\n2\n3\n", "row 1, column 1"),
+        ("1..5\n2\n3\n", "row 1, column 1"),
+        ("NA,NA\n1,2\n", "row 1, column 1"),
+        ("1,2\n#N/A,3\n4,5\n", "row 2, column 1"),
+        ("1,2\na,b\n3,4\n", "row 2, column 1"),
+        ("1,2\n1_0,3\n", "row 2, column 1"),
+        ("1i,2\nj,3\n", "row 2, column 1"),
+        ("1i,2\n(4),3\n", "row 2, column 1"),
+        ("$1.5,2\n$2.5,3\n", "row 1, column 1"),
+        ("1,2,3;\n4,5,6;\n", "row 1, column 3"),
+        ("1,5;2\n1.234;3\n", "row 2, column 1: '1.234' does not match the decimal commas"),
+        ("7\t1,234\n8\t2,500\n", "row 1, column 2: '1,234' may have a decimal comma or"),
+        ("y\n1,5\n2,25\n", "row 2, column 1: '1,5' may be one number or two"),
+        ("0\n0.5\n0.75\n", "row 1, column 1: this row may be data or a header"),
+        ("a,b\n", "has no numbers"),
+        ("\n\n", "has no numbers"),
+        ("PK\3\4\0\0\0\0", "is not a text table"),
+    ],
+)
+def test_errors_name_the_cell(read, text, message):
+    with pytest.raises(FileError) as caught:
+        read(text)
+    assert f"table.csv: {message}" in str(caught.value)
+
+
+def test_rows_far_down_are_checked_and_can_be_complex(read):
+    assert read("1,2.5\n" * 1000 + "3,4i\n").array[[0, -1]].tolist() == [[1, 2.5], [3, 4j]]
+    with pytest.raises(FileError, match="row 1001, column 2"):
+        read("1,2.5\n" * 1000 + "3,4x\n")
