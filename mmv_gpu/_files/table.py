@@ -1,14 +1,24 @@
 """Read a text table as people save it, and say what was skipped."""
 
+import re
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from mmv_gpu._files.loaded import Loaded
 from mmv_gpu._files.memory import require_memory
-from mmv_gpu._files.table_decimals import find_decimal_mark, is_one_column_of_decimals
-from mmv_gpu._files.table_frames import counts_from
-from mmv_gpu._files.table_layout import Layout, find_layout, trimmed
+from mmv_gpu._files.table_decimals import (
+    find_decimal_mark,
+    has_thousands_points,
+    is_one_column_of_decimals,
+    without_thousands_points,
+)
+from mmv_gpu._files.table_layout import Layout, find_layout
+from mmv_gpu._files.table_notes import counted, doubtful_parts, skipped_parts
 from mmv_gpu._files.table_text import (
     Row,
     blank_comments,
@@ -19,6 +29,7 @@ from mmv_gpu._files.table_text import (
 from mmv_gpu._files.table_values import convert_rows
 
 _SAMPLE_ROWS, _FEWEST_SAMPLE_ROWS, _SAMPLE_CELLS = 200, 8, 50_000
+_TOTAL = re.compile(r"(?:grand )?(?:totals?|sum):?", re.IGNORECASE)
 
 
 def read_table(path: Path) -> Loaded:
@@ -37,16 +48,20 @@ def read_table(path: Path) -> Loaded:
         return islice(split_rows(lines, delimiter), layout.top_rows, None)
 
     mark = find_decimal_mark(body(), layout.columns, delimiter)
-    array = convert_rows(body(), sum(map(bool, lines)), layout, mark)
-    notes = list(_layout_notes(sample, layout))
+    grouped = (mark == "," or delimiter == ";") and has_thousands_points(body())
+    mark = "," if grouped else mark
+    rows = map(without_thousands_points, body()) if grouped else body()
+    array = convert_rows(rows, sum(map(bool, lines)), layout, mark)
+    notes = [*skipped_parts(sample, layout), *doubtful_parts(sample, layout, array)]
     if comments:
-        notes.append(f"skipped {_counted(len(comments), 'comment')}, from row {comments[0]}")
+        notes.append(f"skipped {counted(len(comments), 'comment')}, from row {comments[0]}")
     blank = len(lines) - (not lines[-1]) - len(comments) - layout.top_rows - len(array)
     if blank > 0:
-        notes.append(f"skipped {_counted(blank, 'blank row')}")
+        notes.append(f"skipped {counted(blank, 'blank row')}")
     if mark == ",":
         notes.append("read commas as decimal marks")
-    return Loaded(array, path, tuple(notes))
+    array, about_totals = _without_totals(array, lines, delimiter, layout)
+    return Loaded(array, path, (*notes, *about_totals))
 
 
 def _sample(rows: Iterator[Row]) -> list[Row]:
@@ -59,28 +74,16 @@ def _sample(rows: Iterator[Row]) -> list[Row]:
     return sample
 
 
-def _layout_notes(sample: list[Row], layout: Layout) -> Iterator[str]:
-    top, body = sample[: layout.top_rows], sample[layout.top_rows :]
-    for row in top:
-        yield f"skipped row {row.number} as a title or header: {_preview(trimmed(row.cells))}"
-    for column in range(layout.empty_columns, layout.width):
-        if column not in layout.columns:
-            labels = _preview([row.cells[column].strip() for row in body])
-            yield f"skipped column {column + 1} as labels: {labels}"
-    if layout.empty_columns:
-        yield f"skipped {_counted(layout.empty_columns, 'empty column')} on the left"
-    start, stop = layout.columns.start, layout.columns.stop
-    if len(body) > 1 and stop - start > 1 and counts_from(0, body[0].cells[start:stop]):
-        yield f"kept row {body[0].number} as data, though it may only number the columns"
-    first = [row.cells[start] for row in body]
-    if len(body) > 2 and stop - start > 1 and (counts_from(0, first) or counts_from(1, first)):
-        yield f"kept column {start + 1} as data, though it may only number the rows"
-
-
-def _preview(cells: list[str]) -> str:
-    text = ", ".join(cells[:20])
-    return repr(text if len(text) <= 40 else text[:37] + "...")
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"
+def _without_totals(
+    array: NDArray[Any], lines: list[str], delimiter: str, layout: Layout
+) -> tuple[NDArray[Any], list[str]]:
+    """Drop a last row that is labelled as the total, if it does add up the others."""
+    last = next(row for line in reversed(lines) for row in split_rows([line], delimiter))
+    label = " ".join(last.cells[: layout.columns.start]).strip()
+    if len(array) < 2 or not _TOTAL.fullmatch(label):
+        return array, []
+    with np.errstate(all="ignore"):
+        adds_up = np.allclose(array[-1], array[:-1].sum(axis=0), rtol=0.01, atol=0)
+    if adds_up:
+        return array[:-1], [f"skipped the last row, {label!r}, as the sum of the others"]
+    return array, [f"kept the last row, {label!r}, as data: it is not the sum of the others"]

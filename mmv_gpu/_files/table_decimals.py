@@ -9,6 +9,8 @@ from mmv_gpu._files.table_text import Row
 
 _INTEGER_OR_PAIR = re.compile(r"[+-]?(?:0|[1-9]\d*)(?:,\d+)?(?:(?<=\d)[eE][+-]?\d+)?")
 _NO_PAIR_OF_INTEGERS = re.compile(r"^-0,\d*[1-9]|,0\d")
+_POINTS_AND_COMMA = re.compile(r"[+-]?[1-9]\d{0,2}(?:\.\d{3})+,\d+")
+_ONE_POINT = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
 
 
 def is_one_column_of_decimals(lines: list[str], suffix: str) -> bool:
@@ -49,3 +51,13 @@ def find_decimal_mark(rows: Iterable[Row], columns: range, delimiter: str) -> st
         f"{undecided} may have a decimal comma or a thousands separator; "
         "save the table with decimal points and no separators"
     )
+
+
+def has_thousands_points(rows: Iterable[Row]) -> bool:
+    """Whether a cell such as `1.234,5` shows that `12.000` is twelve thousand."""
+    return any("." in cell and _POINTS_AND_COMMA.fullmatch(cell) for r in rows for cell in r.cells)
+
+
+def without_thousands_points(row: Row) -> Row:
+    cells = [cell.replace(".", "") if _ONE_POINT.fullmatch(cell) else cell for cell in row.cells]
+    return Row(row.number, cells)

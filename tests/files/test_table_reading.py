@@ -38,7 +38,9 @@ def test_encodings(read, encoding, header):
     [
         (CLEAN.replace("\n", "\r\n"), ""),
         (CLEAN.replace("\n", "\r"), ""),
-        (CLEAN.replace("\n", ",\n"), ""),
+        (CLEAN.replace("\n", ",\n"), "1 empty column on the right"),
+        ("p,1.5,-2,3\nq,4,0.25,6e-3\nTotal,5.5,-1.75,3.01\n", "skipped the last row, 'Total'"),
+        ("p,1.5,-2,3\nsum,4,0.25,6e-3\n", "kept the last row, 'sum'"),
         (CLEAN.replace(",", " , "), ""),
         (CLEAN.replace(",", "\t"), ""),
         (CLEAN.replace(",", "|"), ""),
@@ -82,7 +84,7 @@ def test_untidy_tables(read, text, note):
         ("1,5\n2,25\n", [[1, 5], [2, 25]]),
         ("y\n1,05\n-0,25\n3\n", [[1.05], [-0.25], [3]]),
         ("1,234;2,500\n", [[1.234, 2.5]]),
-        ("1.234,5;2\n", [[1234.5, 2]]),
+        ("12.000;1.234,5;2\n", [[12000, 1234.5, 2]]),
         ('"1,234.5",2\n"1,000",3\n', [[1234.5, 2], [1000, 3]]),
         ("0,1,2\n3,4,5\n", [[0, 1, 2], [3, 4, 5]]),
         ("0,1,2\n0.5,4,5\n1,2,3\n", [[0, 1, 2], [0.5, 4, 5], [1, 2, 3]]),
@@ -100,6 +102,7 @@ def test_spellings_of_numbers(read, text, values):
 def test_counting_row_and_column_that_are_kept_are_mentioned(read):
     notes = read("0,1\n1,7\n2,9\n").notes
     assert [note.split(" as ")[0] for note in notes] == ["kept row 1", "kept column 1"]
+    assert "kept row 1" in read("nm,400,500\np,0.1,0.2\n").notes[-1]
 
 
 @pytest.mark.parametrize("columns", [1, 2, 5])
