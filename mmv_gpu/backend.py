@@ -1,0 +1,155 @@
+"""The adapter between the solver and an array library.
+
+`Backend` works as it stands for any Array API library. A subclass, registered in the entry-point
+group `mmv_gpu.backends`, replaces what the standard lacks or does slowly.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any, Self, TypeAlias
+
+import array_api_compat
+import numpy as np
+from numpy.typing import NDArray
+
+from mmv_gpu._host import free_memory
+
+__all__ = ["Array", "Backend"]
+
+Array: TypeAlias = Any
+"""An array of any supported library; they share no static type."""
+
+
+class Backend:
+    """One array library (`xp`, its Array API namespace) on one of its devices."""
+
+    def __init__(self, xp: Any, device: Any) -> None:
+        self.xp = xp
+        self.device = device
+
+    # Finding a device
+
+    @classmethod
+    def holding(cls, array: Any) -> Self | None:
+        """The backend on the device of `array`, or None if that is another library's array."""
+        if cls is not Backend or not array_api_compat.is_array_api_obj(array):
+            return None
+        return cls(array_api_compat.array_namespace(array), array_api_compat.device(array))
+
+    @classmethod
+    def on(cls, device: str | None) -> Self:
+        """The backend on a named device (None: its default), or a RuntimeError saying why not."""
+        raise RuntimeError(f"this library has no device named {device!r}")
+
+    @classmethod
+    def devices(cls) -> list[str]:
+        """The names that `on` accepts on this machine."""
+        return []
+
+    @property
+    def label(self) -> str:
+        """The device as users name it: "cpu", "cuda:0"."""
+        return str(self.device)
+
+    @cached_property
+    def has_double(self) -> bool:
+        """Whether the device computes in float64."""
+        return "float64" in self.xp.__array_namespace_info__().dtypes(device=self.device)
+
+    # Transfer and resources
+
+    def asarray(self, array: Any) -> Array:
+        """A NumPy array, or one of this library, on this device; copied only if it must be."""
+        return self.xp.asarray(array, device=self.device)
+
+    def to_host(self, array: Array) -> NDArray[Any]:
+        """`array` as a NumPy array. This is the one call that waits for the device."""
+        return np.from_dlpack(array, device="cpu")
+
+    @contextmanager
+    def context(self) -> Iterator[None]:
+        """Make this device current, in the calling thread."""
+        # A failed factorisation is NaN by contract, and must not warn on its way to being dropped.
+        with np.errstate(all="ignore"):
+            yield
+
+    def synchronize(self) -> None:
+        """Wait for queued work, as a timer must."""
+
+    def free_memory(self) -> int:
+        """Bytes that can still be allocated on the device."""
+        return free_memory()
+
+    def is_out_of_memory(self, error: BaseException) -> bool:
+        """Whether a smaller piece of the batch might avoid `error`."""
+        return isinstance(error, MemoryError)
+
+    def host_threads(self) -> int:
+        """How many pieces of a batch may be solved side by side, each in its own thread."""
+        return 1
+
+    @contextmanager
+    def single_threaded(self) -> Iterator[None]:
+        """Keep the library's own thread pools out of the calling thread's work."""
+        yield
+
+    # Operations. None of them may wait for the device or raise because of a value.
+
+    def sum_squares(self, array: Array, axis: int) -> Array:
+        """Σ|array|² over `axis`, which is -1 or -2; real."""
+        xp = self.xp
+        if xp.isdtype(array.dtype, "complex floating"):
+            return xp.sum(xp.real(array) ** 2 + xp.imag(array) ** 2, axis=axis)
+        return xp.sum(array * array, axis=axis)
+
+    def top_indices(self, scores: Array, count: int) -> Array:
+        """(B, N) → (B, count): where the largest scores are, largest first; 1 ≤ count ≤ N."""
+        return self.xp.argsort(-scores, axis=-1)[:, :count]
+
+    def top_mask(self, scores: Array, count: int) -> Array:
+        """(B, N) → boolean (B, N), true at exactly `count` of the largest scores in each row."""
+        xp = self.xp
+        cut = xp.take_along_axis(scores, self.top_indices(scores, count)[:, -1:], axis=-1)
+        above, tied = scores > cut, scores == cut
+        room = count - xp.sum(xp.astype(above, xp.int32), axis=-1, keepdims=True)
+        return above | (tied & (xp.cumulative_sum(xp.astype(tied, xp.int32), axis=-1) <= room))
+
+    def take(self, array: Array, indices: Array, axis: int = 0) -> Array:
+        """The slices of `array` at the one-dimensional, non-negative `indices`."""
+        return self.xp.take(array, indices, axis=axis)
+
+    def take_along(self, array: Array, indices: Array) -> Array:
+        """(..., N) and non-negative (..., W) → (..., W); axes of length 1 in `indices` stretch."""
+        indices = self.xp.broadcast_to(indices, (*array.shape[:-1], indices.shape[-1]))
+        return self.xp.take_along_axis(array, indices, axis=-1)
+
+    def put(self, array: Array, indices: Array | slice, values: Array) -> Array:
+        """`array` after `array[indices] = values` on axis 0, in place where the library can.
+
+        Of the values for a repeated index, any one may land.
+        """
+        xp = self.xp
+        if isinstance(indices, slice):
+            return xp.concat([array[: indices.start, ...], values, array[indices.stop :, ...]])
+        if indices.shape[0] == 0:
+            return array
+        everywhere = xp.arange(array.shape[0], dtype=indices.dtype, device=self.device)
+        order = xp.argsort(indices)
+        nearest = xp.searchsorted(self.take(indices, order), everywhere) % indices.shape[0]
+        source = self.take(order, nearest)
+        hit = xp.reshape(self.take(indices, source) == everywhere, (-1,) + (1,) * (array.ndim - 1))
+        return xp.where(hit, self.take(values, source), array)
+
+    def inverse_cholesky(self, matrices: Array) -> Array:
+        """L⁻¹ for each LLᴴ in (..., W, W), so that the inverse is L⁻ᴴL⁻¹.
+
+        A matrix that is not positive definite gives NaN and leaves the others unharmed.
+        """
+        xp = self.xp
+        try:
+            return xp.tril(xp.linalg.inv(xp.linalg.cholesky(matrices)))
+        except (ValueError, RuntimeError):  # the standard names no exception for this
+            if matrices.ndim == 2:
+                return matrices * xp.nan
+            return xp.stack([self.inverse_cholesky(one) for one in xp.unstack(matrices)])
