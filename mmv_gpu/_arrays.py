@@ -1,0 +1,191 @@
+"""Small array operations that the whole solver shares.
+
+Signals are stored as (B, C, J, length): problems, channels, signals, entries. Each channel has a
+sensing matrix of its own, so an ordinary problem has C = 1 and a JSM-2 problem has J = 1. Signals
+are row vectors, which lets a batch with one Φ flatten into a single matrix product.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmv_gpu.backend import Array, Backend
+
+HostArray: TypeAlias = NDArray[Any]
+"""A NumPy array of bookkeeping, as opposed to an `Array` on the device."""
+
+Record = TypeVar("Record", bound=tuple[Any, ...])
+
+
+def is_complex(backend: Backend, dtype: Any) -> bool:
+    xp = backend.xp
+    return bool(dtype == xp.complex128 or dtype == xp.complex64)
+
+
+def is_double(backend: Backend, dtype: Any) -> bool:
+    xp = backend.xp
+    return bool(dtype == xp.float64 or dtype == xp.complex128)
+
+
+def dtype_for(backend: Backend, *, double: bool, complex_: bool) -> Any:
+    xp = backend.xp
+    if complex_:
+        return xp.complex128 if double else xp.complex64
+    return xp.float64 if double else xp.float32
+
+
+def real_dtype(backend: Backend, dtype: Any) -> Any:
+    return dtype_for(backend, double=is_double(backend, dtype), complex_=False)
+
+
+def widest_dtype(backend: Backend, dtype: Any) -> Any:
+    """`dtype` in the best precision that the device has."""
+    return dtype_for(backend, double=backend.has_double, complex_=is_complex(backend, dtype))
+
+
+def item_bytes(backend: Backend, dtype: Any) -> int:
+    return 4 * (1 + is_double(backend, dtype)) * (1 + is_complex(backend, dtype))
+
+
+def epsilon(backend: Backend, dtype: Any) -> float:
+    return 2.0**-52 if is_double(backend, dtype) else 2.0**-23
+
+
+def cast(backend: Backend, array: Array, dtype: Any) -> Array:
+    """`array` as `dtype`, without a copy if it already is."""
+    return array if array.dtype == dtype else backend.xp.astype(array, dtype)
+
+
+def upload(backend: Backend, values: HostArray, like: Array) -> Array:
+    """Real host values on the device, in the precision of `like`."""
+    double = is_double(backend, like.dtype)
+    return backend.asarray(np.asarray(values, np.float64 if double else np.float32))
+
+
+def download(backend: Backend, *values: Array) -> HostArray:
+    """Several (B,) arrays as one float64 (count, B) on the host, for the price of one wait.
+
+    The first must be real floating; the others are cast to it.
+    """
+    stacked = backend.xp.stack([cast(backend, one, values[0].dtype) for one in values])
+    return backend.to_host(stacked).astype(np.float64)
+
+
+def conj(backend: Backend, array: Array) -> Array:
+    return backend.xp.conj(array) if is_complex(backend, array.dtype) else array
+
+
+def real(backend: Backend, array: Array) -> Array:
+    return backend.xp.real(array) if is_complex(backend, array.dtype) else array
+
+
+def hermitian(backend: Backend, matrices: Array) -> Array:
+    """The conjugate transpose of the last two axes."""
+    return conj(backend, matrices).mT
+
+
+def abs2(backend: Backend, array: Array) -> Array:
+    if is_complex(backend, array.dtype):
+        return backend.xp.real(array) ** 2 + backend.xp.imag(array) ** 2
+    return array * array
+
+
+def at_least(backend: Backend, array: Array, floor: Array | float) -> Array:
+    """max(array, floor). `clip` and `maximum` with a scalar both wait for a GPU."""
+    return backend.xp.where(array < floor, floor, array)
+
+
+def at_most(backend: Backend, array: Array, ceiling: Array | float) -> Array:
+    return backend.xp.where(array > ceiling, ceiling, array)
+
+
+def nonzero_or_one(backend: Backend, array: Array) -> Array:
+    """A safe divisor for a non-negative `array`."""
+    return backend.xp.where(array > 0, array, 1.0)
+
+
+def identity(backend: Backend, order: int, dtype: Any) -> Array:
+    return backend.xp.eye(order, dtype=dtype, device=backend.device)
+
+
+def per_problem(values: Array) -> Array:
+    """(B,) → (B, 1, 1, 1), to scale signals by."""
+    return values[:, None, None, None]
+
+
+def energy(backend: Backend, signals: Array) -> Array:
+    """(B, ...) → (B,): each problem's squared Frobenius norm."""
+    flat = backend.xp.reshape(signals, (signals.shape[0], math.prod(signals.shape[1:])))
+    return backend.sum_squares(flat, -1)
+
+
+def safe_norms(backend: Backend, array: Array, axis: int) -> Array:
+    """The 2-norms over `axis` (-1 or -2), also where the squares would overflow or vanish."""
+    xp = backend.xp
+    peak = nonzero_or_one(backend, xp.max(xp.abs(array), axis=axis, keepdims=True))
+    return xp.squeeze(peak, axis=axis) * xp.sqrt(backend.sum_squares(array / peak, axis))
+
+
+def sum_groups(backend: Backend, values: Array, group_size: int) -> Array:
+    """(B, C, N) → (B, N / group_size): the sum over channels and over each group's rows."""
+    batch, channels, length = values.shape
+    if channels == 1 and group_size == 1:
+        return values[:, 0, :]
+    grouped = backend.xp.reshape(values, (batch, channels, length // group_size, group_size))
+    return backend.xp.sum(grouped, axis=(1, 3))
+
+
+def spread_groups(backend: Backend, values: Array, group_size: int) -> Array:
+    """(B, G) → (B, G·group_size): each group's value on each of its rows."""
+    if group_size == 1:
+        return values
+    xp = backend.xp
+    batch, groups = values.shape
+    spread = xp.broadcast_to(values[:, :, None], (batch, groups, group_size))
+    return xp.reshape(spread, (batch, groups * group_size))
+
+
+def rows_of(backend: Backend, groups: Array, group_size: int) -> Array:
+    """(B, W) group numbers → (B, W·group_size) row numbers."""
+    if group_size == 1:
+        return groups
+    xp = backend.xp
+    within = xp.arange(group_size, dtype=groups.dtype, device=backend.device)
+    return xp.reshape(groups[:, :, None] * group_size + within, (groups.shape[0], -1))
+
+
+def flat_indices(backend: Backend, indices: Array, length: int) -> Array:
+    """(B, W) positions within rows of `length` → (B, W) positions in the flattened (B, length)."""
+    batch = indices.shape[0]
+    starts = backend.xp.arange(
+        0, batch * length, length, dtype=indices.dtype, device=backend.device
+    )
+    return indices + starts[:, None]
+
+
+def scatter(backend: Backend, values: Array, indices: Array, used: Array, length: int) -> Array:
+    """(B, length, ...) zeros, holding the (B, W, ...) `values` at the `used` (B, W) `indices`."""
+    xp = backend.xp
+    batch, _, *tail = values.shape
+    # Unused slots all land on one extra row, which is then cut off.
+    targets = xp.where(used, flat_indices(backend, indices, length), batch * length)
+    dense = xp.zeros((batch * length + 1, *tail), dtype=values.dtype, device=backend.device)
+    dense = backend.put(dense, xp.reshape(targets, (-1,)), xp.reshape(values, (-1, *tail)))
+    return xp.reshape(dense[:-1, ...], (batch, length, *tail))
+
+
+def spans(total: int, step: int) -> Iterator[slice]:
+    """Consecutive slices of at most `step` (and at least one) that cover `total`."""
+    step = max(step, 1)
+    return (slice(start, min(start + step, total)) for start in range(0, total, step))
+
+
+def select(backend: Backend, record: Record, keep: HostArray) -> Record:
+    """A named tuple of (B, ...) arrays, cut to the problems where the boolean `keep` holds."""
+    if keep.all():
+        return record
+    indices = backend.asarray(np.flatnonzero(keep))
+    return type(record)(*(backend.take(field, indices) for field in record))

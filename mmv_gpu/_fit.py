@@ -1,0 +1,118 @@
+"""Least squares on chosen rows."""
+
+from typing import NamedTuple
+
+from mmv_gpu._arrays import (
+    abs2,
+    cast,
+    energy,
+    epsilon,
+    hermitian,
+    identity,
+    real,
+    rows_of,
+    spread_groups,
+    sum_groups,
+)
+from mmv_gpu._nonnegative import nonnegative_least_squares
+from mmv_gpu._problem import Problem
+from mmv_gpu.backend import Array, Backend
+
+
+class Fit(NamedTuple):
+    """The best fit on W slots, each a group of g rows or empty; R = W·g."""
+
+    groups: Array  # (B, W)
+    used: Array  # (B, W)
+    answer: Array  # (B, C, J, R): `coefficients`, or their best non-negative counterpart
+    misfit: Array  # (B,): ‖Y − ΦS‖² of the answer, with what lies outside Φ's range
+    coefficients: Array  # (B, C, J, R)
+    residual: Array  # (B, C, J, M), of the coefficients
+    atoms: Array  # (B, C, R, M): the chosen columns of Φ, zero in empty slots
+    whitener: Array  # (B, C, R, R): T, such that the rows of T @ atoms are orthonormal
+
+
+def fit_rows(problem: Problem, groups: Array, used: Array, *, constrained: bool = True) -> Fit:
+    """Fit `problem`, whose Φ and Y have unit scale, on the `used` (B, W) of `groups` (B, W).
+
+    A column that depends on those in earlier slots is left out, so order the slots by merit.
+    """
+    backend, xp = problem.backend, problem.backend.xp
+    size = problem.group_size
+    atoms = problem.sensing.columns(rows_of(backend, groups, size))
+    live = spread_groups(backend, used, size)[:, None, :]
+    gram = atoms @ hermitian(backend, atoms)
+    ridge = ridge_for(problem)
+    whitener = _whiten(backend, gram, live, ridge)
+
+    independent = real(backend, xp.linalg.diagonal(whitener)) < (64 * ridge) ** -0.5
+    all_independent, all_used = backend.to_host(xp.stack([xp.all(independent), xp.all(used)]))
+    if not all_independent:
+        live = live & independent
+        whitener = _whiten(backend, gram, live, ridge)
+        used = sum_groups(backend, cast(backend, live, xp.int32), size) > 0
+    if not (all_independent and all_used):
+        atoms = xp.where(live[..., None], atoms, 0.0)
+
+    def regress(signals: Array) -> Array:
+        return signals @ hermitian(backend, atoms) @ hermitian(backend, whitener) @ whitener
+
+    # One refinement removes the ridge's bias and the loss from squaring the condition number.
+    coefficients = regress(problem.y)
+    coefficients += regress(problem.y - coefficients @ atoms)
+    residual = problem.y - coefficients @ atoms
+
+    answer, left = coefficients, residual
+    if problem.nonnegative and constrained:
+        answer = nonnegative_least_squares(backend, atoms, problem.y, coefficients, ridge)
+        left = problem.y - answer @ atoms
+        used = sum_groups(backend, backend.sum_squares(answer, -2), size) > 0
+    misfit = energy(backend, left) + problem.outside
+    return Fit(groups, used, answer, misfit, coefficients, residual, atoms, whitener)
+
+
+def ridge_for(problem: Problem) -> float:
+    """What keeps the Gram matrix of unit columns positive definite in spite of rounding."""
+    rows = min(max(problem.sensing.shape[0], 16), 1000)
+    return 4 * rows * epsilon(problem.backend, problem.y.dtype)
+
+
+def _whiten(backend: Backend, gram: Array, live: Array, ridge: float) -> Array:
+    xp = backend.xp
+    unit = identity(backend, gram.shape[-1], gram.dtype)
+    both = live[..., :, None] & live[..., None, :]
+    return backend.inverse_cholesky(xp.where(both, gram + ridge * unit, unit))
+
+
+def in_groups(backend: Backend, signals: Array, group_size: int) -> Array:
+    """(B, C, J, W·g) → (B, C, W, J, g): one small matrix for each group."""
+    xp = backend.xp
+    split = xp.reshape(signals, (*signals.shape[:3], -1, group_size))
+    return xp.permute_dims(split, (0, 1, 3, 2, 4))
+
+
+def group_grams(backend: Backend, signals: Array, group_size: int) -> Array:
+    """(B, C, J, W·g) → (B, C, W, g, g): the diagonal blocks of signalsᴴ @ signals."""
+    if group_size == 1:
+        return backend.sum_squares(signals, -2)[..., None, None]
+    blocks = in_groups(backend, signals, group_size)
+    return hermitian(backend, blocks) @ blocks
+
+
+def weighted_energy(backend: Backend, signals: Array, blocks: Array) -> Array:
+    """Each group's tr(X H⁻¹ Xᴴ), over channels: (B, C, J, W·g), (B, C, W, g, g) → (B, W)."""
+    size = blocks.shape[-1]
+    if size == 1:
+        values = backend.sum_squares(signals, -2) / real(backend, blocks[..., 0, 0])
+    else:
+        root = backend.inverse_cholesky(blocks)
+        whitened = in_groups(backend, signals, size) @ hermitian(backend, root)
+        values = backend.xp.sum(abs2(backend, whitened), axis=(-2, -1))
+    return sum_groups(backend, values, 1)
+
+
+def removal_losses(problem: Problem, fit: Fit) -> Array:
+    """(B, W): how much the misfit would rise without each slot."""
+    backend = problem.backend
+    blocks = group_grams(backend, fit.whitener, problem.group_size)
+    return weighted_energy(backend, fit.coefficients, blocks)

@@ -1,0 +1,97 @@
+"""Algorithm 1 of Liu and Yu (2023), as published: no scaling, one penalty, B returned."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mmv_gpu._arrays import HostArray, cast, energy, epsilon, is_double
+from mmv_gpu._iterate import Advance, Stepper, iterate
+from mmv_gpu._kernel import Iterate, admm_step
+from mmv_gpu._methods import Method
+from mmv_gpu._monitor import Monitor
+from mmv_gpu._problem import Outcome, Problem
+from mmv_gpu._projection import RowProjection
+from mmv_gpu._settings import real_number, whole_number
+from mmv_gpu._theory import formula_3_3
+from mmv_gpu.backend import Array
+
+
+class _State(NamedTuple):
+    v: Array
+    u: Array
+    s: Array
+    multiplier: Array  # L/ρ
+
+
+def solve(
+    problem: Problem,
+    monitor: Monitor,
+    *,
+    max_iter: int = 1000,
+    tol: float = 1e-6,
+    rho: float = 1.0,
+    p: float = 2,
+    seed: int = 0,
+) -> Outcome:
+    """Iterate until ‖B − S‖, ‖ΔS‖ and ‖L‖ are all under the absolute `tol`: stop rule (4.7)."""
+    rho = real_number("rho", rho, positive=True)
+    p = p if p == math.inf else real_number("p", p, positive=True)
+    seed = whole_number("seed", seed, 0)
+    backend, xp = problem.backend, problem.backend.xp
+    if problem.sparsity is None:
+        problem = replace(problem, sparsity=_default_sparsity(problem))
+
+    def make_step(part: Problem) -> Stepper[_State]:
+        assert part.sparsity is not None
+        project = RowProjection(backend, part.sparsity, part.group_size, p=p)
+
+        def step(state: _State) -> Advance[_State]:
+            (v, u), b, residual = admm_step(
+                part.sensing, part.y, Iterate(state.v, state.u), project, rho / 2
+            )
+            # V = S − L/ρ and L'/ρ = L/ρ + B − S give S with no further product.
+            s = (v + state.multiplier + b) / 2
+            multiplier = s - v
+            norms = {
+                "primal": xp.sqrt(energy(backend, b - s)),
+                "change": xp.sqrt(energy(backend, s - state.s)),
+                "multiplier": rho * xp.sqrt(energy(backend, multiplier)),
+            }
+            stopped = xp.all(xp.stack(list(norms.values())) < tol, axis=0)
+            return Advance(
+                _State(v, u, s, multiplier),
+                b,
+                stopped,
+                lambda: {"residual": part.relative(residual), **norms},
+            )
+
+        return step
+
+    start = _gaussian_start(problem, seed) if problem.start is None else problem.start
+    state = _State(start, xp.zeros_like(problem.y), start, problem.zeros())
+    return Outcome.of(problem, *iterate(problem, monitor, state, make_step, max_iter))
+
+
+def _gaussian_start(problem: Problem, seed: int) -> Array:
+    """The same draw for every problem and backend, so that neither changes an answer."""
+    backend, dtype = problem.backend, problem.y.dtype
+    shape = (*problem.y.shape[1:3], problem.sensing.shape[1])
+    draw = np.random.default_rng(seed).standard_normal(shape)
+    draw = draw.astype(np.float64 if is_double(backend, dtype) else np.float32)
+    return problem.zeros() + cast(backend, backend.asarray(draw), dtype)
+
+
+def _default_sparsity(problem: Problem) -> HostArray:
+    """Formula (3.3), taking the spark of Φ to be that of a generic matrix: its rank plus one."""
+    backend = problem.backend
+    rank = problem.sensing.unit.rank
+    values = backend.to_host(backend.xp.linalg.svdvals(problem.y))
+    noise = max(problem.y.shape[2:]) * epsilon(backend, problem.y.dtype) * values[..., :1]
+    y_rank = np.count_nonzero(values > noise, axis=-1).max(axis=-1)
+    rows = formula_3_3(rank + 1, y_rank)
+    return np.asarray(np.maximum(rows, 0) // problem.group_size)
+
+
+METHOD = Method("admm", solve, features={"start", "group_size", "operator", "jsm2"})

@@ -1,0 +1,116 @@
+"""The public doors: `solve`, `solve_jsm2` and `Solver`."""
+
+from typing import Any
+
+from mmv_gpu._inputs import read_input
+from mmv_gpu._job import Job
+from mmv_gpu._matrices import Matrices
+from mmv_gpu._request import read_request
+from mmv_gpu._result import Result
+from mmv_gpu.backend import Array
+
+
+def solve(
+    phi: Array,
+    y: Array,
+    sparsity: Array | int | None = None,
+    *,
+    method: str = "auto",
+    device: object = None,
+    backend: str | None = None,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    start: Array | None = None,
+    noise_std: Array | float | None = None,
+    nonnegative: bool = False,
+    group_size: int = 1,
+    progress: bool = False,
+    history: bool = False,
+    memory_limit: int | None = None,
+    **settings: Any,
+) -> Result:
+    """Find S with few nonzero rows such that y ≈ phi @ S.
+
+    Args:
+        phi: (M, N), shared by a batch, or (B, M, N); real or complex, wide or tall. A SciPy sparse
+            matrix or a LinearOperator also serves, on the CPU.
+        y: (M,), (M, J) or (B, M, J). The solution is (N,), (N, J) or (B, N, J).
+        sparsity: The most nonzero rows: one number, one per problem, or None to find it.
+        method: "auto"; "admm", the published algorithm; or a rival: "somp", "sniht", "mfocuss",
+            "spg", "admm_l21", "msbl", "raormp".
+        device: None (where the input is), "cpu", "cuda", "cuda:1" or "auto". "cuda" never falls
+            back to the CPU.
+        backend: None, "numpy", "cupy", "torch", or a plug-in's name.
+        max_iter: The most iterations for a problem.
+        tol: The method's stopping tolerance. For "auto", a relative residual that is good enough.
+        start: A first guess, shaped like the solution.
+        noise_std: The standard deviation of an entry of the noise; one number or one per problem.
+        nonnegative: Whether S has no negative entry.
+        group_size: Consecutive rows that enter or leave together; `sparsity` counts such groups.
+        progress: Show a progress bar.
+        history: Keep per-iteration records in `Result.history`.
+        memory_limit: Bytes of working memory for a batch; by default half of what is free.
+        **settings: The method's own: effort="fast", "normal" or "thorough" for "auto"; rho, p and
+            seed for "admm". One that the method does not take is an error.
+
+    Returns:
+        A `Result` whose arrays are in the library and on the device that `y` came in.
+    """
+    given = read_input("y", y)
+    matrices = Matrices(phi, device, backend, y_home=given.home)
+    request = read_request(
+        matrices,
+        given,
+        sparsity,
+        method=method,
+        max_iter=max_iter,
+        tol=tol,
+        start=start,
+        noise_std=noise_std,
+        nonnegative=nonnegative,
+        group_size=group_size,
+        progress=progress,
+        history=history,
+        memory_limit=memory_limit,
+        **settings,
+    )
+    return Job(matrices, request).run()
+
+
+def solve_jsm2(
+    phis: Array,
+    y: Array,
+    sparsity: Array | int | None = None,
+    *,
+    device: object = None,
+    backend: str | None = None,
+    **options: Any,
+) -> Result:
+    """Find S with few nonzero rows such that y[:, j] ≈ phis[j] @ S[:, j] for every column j.
+
+    `phis` is (J, M, N), shared by a batch, or (B, J, M, N); `y` is (M, J) or (B, M, J). The other
+    arguments and the result are those of `solve`, with `method` "auto" or "admm".
+    """
+    given = read_input("y", y)
+    matrices = Matrices(phis, device, backend, jsm2=True, y_home=given.home)
+    return Job(matrices, read_request(matrices, given, sparsity, **options)).run()
+
+
+class Solver:
+    """Moves `phi` to the device once, and keeps its factors from one solve to the next.
+
+    The arguments are those of `solve`. A `phi` of more than about four million entries, or an
+    operator, is not copied: leave it unchanged while the solver is in use.
+    """
+
+    def __init__(self, phi: Array, *, device: object = None, backend: str | None = None) -> None:
+        self._matrices = matrices = Matrices(phi, device, backend, lasting=True)
+        matrices.check_finite()
+        if not matrices.shape.per_problem:
+            with matrices.backend.context():
+                matrices.place(matrices.working_dtype(), slice(0, 1))
+
+    def solve(self, y: Array, sparsity: Array | int | None = None, **options: Any) -> Result:
+        """Solve for `y`, (M,), (M, J) or (B, M, J), with the keywords of `mmv_gpu.solve`."""
+        request = read_request(self._matrices, read_input("y", y), sparsity, **options)
+        return Job(self._matrices, request).run()
