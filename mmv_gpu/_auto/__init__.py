@@ -1,0 +1,122 @@
+"""The default method: a chain of stages, each run only on the problems still unfinished."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from mmv_gpu._auto.exchange import exchange, exchange_workspace
+from mmv_gpu._auto.narrowing import narrowed
+from mmv_gpu._auto.order import Dimensions
+from mmv_gpu._auto.propagation import propagate
+from mmv_gpu._auto.restart import restart_workspace
+from mmv_gpu._auto.reweighting import reweight
+from mmv_gpu._auto.search import Search, Terms, room_for
+from mmv_gpu._auto.shortlist import shortlisted, working_groups
+from mmv_gpu._auto.splitting import RISING, opening, scattered_start, split, split_growing
+from mmv_gpu._fit import fit_rows
+from mmv_gpu._methods import Method
+from mmv_gpu._monitor import Monitor
+from mmv_gpu._problem import Outcome, Problem
+from mmv_gpu._projection import leading_slots, row_scores
+from mmv_gpu._scaling import Choice, restore, to_unit_scale
+
+EFFORTS = ("fast", "normal", "thorough")
+_SCATTERED_STARTS = 8
+
+Start = Callable[[Search], None]
+
+
+def solve(
+    problem: Problem,
+    monitor: Monitor,
+    *,
+    max_iter: int | None = None,
+    tol: float = 0.0,
+    effort: str = "normal",
+) -> Outcome:
+    """Search until the fit is exact or within `tol`, plainly the best, or no stage is left."""
+    if effort not in EFFORTS:
+        raise ValueError(f"effort must be one of {', '.join(map(repr, EFFORTS))}, not {effort!r}")
+    unit = to_unit_scale(problem)
+    narrow = narrowed(unit)
+    terms = Terms(Dimensions.of(unit), monitor, tol, max_iter or math.inf, effort != "thorough")
+    search = Search(narrow, terms, room_for(narrow))
+
+    _first_search(search, effort)
+    _refine(search, None)
+    for start in _second_starts(search, effort):
+        _refine(search, start)
+
+    best = search.best
+    if narrow is not unit:
+        best = Choice(*fit_rows(unit, *search.best_of(narrow))[:4])
+    return restore(problem, best, search.iterations, ~search.out_of_budget)
+
+
+def _first_search(search: Search, effort: str) -> None:
+    """Stage 2, after a look at the caller's guess."""
+    _, channels, columns, _ = search.problem.y.shape
+    schedule = (*opening(channels * columns), *(() if effort == "fast" else RISING))
+    for part in search.parts():
+        if part.start is not None:
+            scores = row_scores(part.backend, part.start, part.group_size)
+            search.offer(part, scores, search.most[part.positions])
+    if search.problem.sparsity is None:
+        split_growing(search, schedule)
+        return
+    for part in search.parts():
+        split(search, part, search.most[part.positions], schedule)
+
+
+def _second_starts(search: Search, effort: str) -> list[Start]:
+    if effort == "fast" or not search.problem.sensing.is_dense:
+        return []
+    scattered = [partial(scattered_start, seed=seed) for seed in range(_SCATTERED_STARTS)]
+    return [reweight, propagate, *(scattered if effort == "thorough" else [])]
+
+
+def _refine(search: Search, start: Start | None) -> None:
+    """Stage 3, from the best fit so far or from where `start` leads; keep the better."""
+    if not search.is_open(search.problem).any():
+        return
+    count = working_groups(search)
+    entries = exchange_workspace(search, count)
+    if start is not None:
+        entries = max(entries, restart_workspace(search.problem, count))
+    for part in search.parts(entries):
+        _refine_part(search, part, start, count)
+        search.report("exchange")
+    if search.terms.trusts_evidence:
+        # Two starts that agree on a fit which explains most of Y are believed.
+        agreed = search.confirmed & (search.misfit < 0.1) & (start is not None)
+        search.finished |= (search.likely | agreed) & ~search.out_of_budget
+
+
+def _refine_part(search: Search, part: Problem, start: Start | None, count: int) -> None:
+    backend = part.backend
+    whole = part.sensing.is_dense and count == part.groups
+    if whole and start is None:
+        exchange(search, part)
+        return
+    working, chosen = (part, None) if whole else shortlisted(search, part, count)
+    twig = search.branch(working)
+    if start is None:
+        held = search.count[part.positions]
+        width = max(int(held.max()), 1)
+        first = backend.asarray(np.tile(np.arange(width), (part.batch, 1)))
+        twig.consider(twig.problem, first, leading_slots(backend, held, width))
+    else:
+        start(twig)
+    for open_part in twig.parts():
+        exchange(twig, open_part)
+    groups, used = twig.best_of(twig.problem)
+    search.merge(part, twig, groups if whole else backend.take_along(chosen, groups), used)
+
+
+METHOD = Method(
+    "auto",
+    solve,
+    features={"start", "noise_std", "nonnegative", "group_size", "operator", "jsm2"},
+)

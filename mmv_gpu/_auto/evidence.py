@@ -1,0 +1,79 @@
+"""Whether a fit with a residual is plainly the right one, so that later stages can be skipped."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mmv_gpu._arrays import HostArray, at_least, cast, download, scatter, spans, sum_groups
+from mmv_gpu._fit import Fit, removal_losses
+from mmv_gpu._problem import Problem
+from mmv_gpu._sensing import BLOCK_ENTRIES
+from mmv_gpu.backend import Array
+
+# How far above the most that a swap could win back a row must stand.
+_MARGIN = 1.5
+
+
+class Outsiders(NamedTuple):
+    """What each group of columns offers a fit; (B, groups), and zero for those it holds."""
+
+    gains: Array  # the fall of the misfit if it were added
+    threats: Array  # a chosen row whose loss is above this cannot be swapped for it with profit
+    overlaps: Array  # the share of its energy within the span of the chosen columns
+
+
+def survey(problem: Problem, fit: Fit) -> Outsiders:
+    """Exact for single rows. Groups and channels add their gains as if they were orthogonal."""
+    backend, xp = problem.backend, problem.backend.xp
+    quick, size = problem.sensing.unit.quick, problem.group_size
+    basis = cast(backend, fit.whitener @ fit.atoms, quick.dtype)
+    entries_each = problem.batch * basis.shape[1] * quick.shape[1]
+    overlap = sum(
+        backend.sum_squares(quick.adjoint(basis[:, :, span, :]), -2)
+        for span in spans(basis.shape[2], BLOCK_ENTRIES // entries_each)
+    )
+    distance = at_least(backend, 1 - overlap, 1e-5)
+    # Scaled up first, as a small residual's square would vanish in single precision.
+    misfit = at_least(backend, fit.misfit, 1e-30)[:, None]
+    residual = cast(backend, fit.residual / xp.sqrt(misfit)[..., None, None], quick.dtype)
+    gains = backend.sum_squares(quick.adjoint(residual), -2) / distance
+    # A column at distance d with gain G replaces a row of loss L only if L < G(1 + √(1−d))²/d.
+    threats = gains * (1 + xp.sqrt(overlap)) ** 2 / distance
+
+    held = scatter(backend, fit.used, fit.groups, fit.used, problem.groups)
+    gains, threats, overlap = (
+        xp.where(held, 0.0, cast(backend, sum_groups(backend, one, size), misfit.dtype))
+        for one in (gains, threats, overlap)
+    )
+    return Outsiders(gains * misfit, threats * misfit, overlap / (size * basis.shape[1]))
+
+
+class Evidence(NamedTuple):
+    """(B,) each, on the host."""
+
+    certain: HostArray  # every row stands far above anything left out
+    likely: HostArray  # all but a few do, and Φ is too incoherent for those few to matter
+    gain: HostArray  # the most that one more row would gain
+
+
+def weigh(problem: Problem, fit: Fit) -> Evidence:
+    backend, xp = problem.backend, problem.backend.xp
+    outsiders = survey(problem, fit)
+    losses = removal_losses(problem, fit)
+    clear = fit.used & (losses > _MARGIN * xp.max(outsiders.threats, axis=-1, keepdims=True))
+    gain, overlap, misfit, explained, count, clear_count = download(
+        backend,
+        xp.max(outsiders.gains, axis=-1),
+        xp.max(outsiders.overlaps, axis=-1),
+        fit.misfit,
+        xp.sum(xp.where(clear, losses, 0.0), axis=-1),
+        xp.sum(xp.astype(fit.used, xp.int32), axis=-1),
+        xp.sum(xp.astype(clear, xp.int32), axis=-1),
+    )
+    certain = (count > 0) & (clear_count == count)
+    spare = problem.measurements / problem.group_size - count
+    # A column drawn at random would keep this share of its energy outside the chosen ones.
+    typical_distance = spare * problem.group_size / problem.measurements
+    incoherent = 1 - overlap > 0.25 * typical_distance
+    likely = incoherent & (count - clear_count <= spare / 8) & (explained > misfit)
+    return Evidence(certain, np.asarray(certain | likely), gain)

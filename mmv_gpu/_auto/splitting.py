@@ -1,0 +1,97 @@
+"""Stage 2: the ADMM kernel, from the minimum-norm solution and with a rising penalty."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mmv_gpu._arrays import HostArray, cast, select, upload
+from mmv_gpu._auto.search import Search
+from mmv_gpu._kernel import Iterate, admm_step
+from mmv_gpu._problem import Problem
+from mmv_gpu._projection import RowProjection
+from mmv_gpu._unit import FIRST_PENALTY
+
+Schedule = Sequence[tuple[float, int]]
+"""Rounds of (penalty over the mean eigenvalue of ΦΦᴴ, iterations), each ending in a fit."""
+
+# A coherent Φ finds its rows near 1e-5 and 1e-4; noise calls for the larger penalties.
+RISING: Schedule = ((1e-5, 16), (1e-4, 16), (1e-3, 20), (1e-2, 20), (1e-1, 12))
+
+
+def opening(signals: int) -> Schedule:
+    """The first rounds, which end most problems. More signals reveal the rows sooner."""
+    first = 3 if signals >= 8 else 5 if signals >= 3 else 10
+    return ((FIRST_PENALTY, first), (FIRST_PENALTY, first + 3))
+
+
+def split(search: Search, part: Problem, counts: HostArray, schedule: Schedule) -> None:
+    """Run `schedule` on `part`, keeping `counts` (B,) groups, until a fit is likely right."""
+    backend = part.backend
+    unit = part.sensing.unit
+    mean_eigenvalue = unit.mean_eigenvalue
+    iterate = None
+    for share, length in schedule:
+        left = search.terms.budget - search.iterations[part.positions]
+        # Problems in one call have the same count, so none is cut short for a neighbour's sake.
+        steps = int(min(length, left.min()))
+        if steps:
+            quick, penalty = part.sensing.unit.quick, share * mean_eigenvalue
+            y = cast(backend, part.y, quick.dtype)
+            project = RowProjection(backend, counts, part.group_size, part.nonnegative)
+            iterate = _first_iterate(part, penalty) if iterate is None else iterate
+            for _ in range(steps):
+                iterate, _, residual = admm_step(quick, y, iterate, project, penalty)
+                search.tally(part, residual)
+            search.offer(part, project.scores(iterate.v), counts)
+            search.report(f"ADMM, penalty {share:g}")
+        going = search.is_open(part) & ~search.likely[part.positions]
+        if steps < length:
+            search.out_of_budget[part.positions] |= going
+        if steps < length or not going.any():
+            return
+        assert iterate is not None
+        part, iterate, counts = part.select(going), select(backend, iterate, going), counts[going]
+
+
+def _first_iterate(part: Problem, penalty: float) -> Iterate:
+    """The step that follows B = start, or B = 0: V is B plus twice the minimum-norm correction."""
+    backend, quick = part.backend, part.sensing.unit.quick
+    residual = cast(backend, part.y, quick.dtype)
+    start = None
+    if part.start is not None and part.start.shape[2] == part.y.shape[2]:
+        start = cast(backend, part.start, quick.dtype)
+        residual = residual - quick.forward(start)
+    u = -quick.factor(penalty)(residual)
+    v = quick.adjoint(-2 * u)
+    return Iterate(v if start is None else v + start, u)
+
+
+def split_growing(search: Search, schedule: Schedule) -> None:
+    """With the sparsity unknown: a short run at each doubling of s, so that a small K is cheap.
+
+    The whole `schedule` then runs a little above the best count found.
+    """
+    generous = np.minimum(search.most, np.ceil(0.57 * search.room).astype(np.int64))
+    short = ((FIRST_PENALTY, sum(length for _, length in schedule[:2])),)
+    level = max(8 // search.problem.group_size, 2)
+    while True:
+        for part in search.parts(among=~search.likely):
+            split(search, part, np.minimum(level, generous[part.positions]), short)
+        if level >= generous.max():
+            break
+        level *= 2
+    for part in search.parts(among=~search.likely):
+        counts = np.minimum(search.count + search.count // 4 + 2, search.most)
+        split(search, part, counts[part.positions], schedule[2:])
+
+
+def scattered_start(search: Search, seed: int) -> None:
+    """Stage 2 again, from a random point that is the same for every problem."""
+    problem, backend = search.problem, search.problem.backend
+    shape = (*problem.y.shape[1:3], problem.sensing.shape[1])
+    draw = np.random.default_rng(seed).standard_normal(shape) / math.sqrt(math.prod(shape) / 16)
+    start = problem.zeros() + upload(backend, draw, problem.y)
+    counts = search.most if problem.sparsity is not None else (search.most + 1) // 2
+    split(search, replace(problem, start=start), counts, RISING[seed % 3 :])
