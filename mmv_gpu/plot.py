@@ -1,0 +1,98 @@
+"""Pictures of a `Result`. Matplotlib, from the extra `plot`, is imported on first use."""
+
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmv_gpu._devices import to_numpy
+from mmv_gpu._extras import require_extra
+from mmv_gpu._result import Result
+from mmv_gpu.backend import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["convergence", "row_energies"]
+
+_MOST_MARKED_ITERATIONS = 50
+
+
+def row_energies(result: Result, ax: "Axes | None" = None, *, problem: int | None = None) -> "Axes":
+    """Draw Σⱼ|S[n, j]|² for each row n, with a marker on every row of the support.
+
+    `ax` defaults to the axes of a new figure, and is returned. `problem` picks one of a batch.
+    """
+    index = _problem_index(result, problem)
+    support = _one_problem(result.support, index)
+    magnitudes = np.abs(_one_problem(result.solution, index)).reshape(len(support), -1)
+    rows = np.flatnonzero(support)
+    energies = np.square(magnitudes[rows], dtype=np.float64).sum(axis=1)
+
+    ax = _axes(ax)
+    ax.plot([0, len(support) - 1], [0, 0], color="0.6", linewidth=1)
+    (markers,) = ax.plot(
+        rows, energies, "o", markersize=4, label=f"support: {len(rows)} of {len(support)} rows"
+    )
+    ax.vlines(rows, 0, energies, color=markers.get_color(), linewidth=1)
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
+    return _labelled(ax, "row", "energy")
+
+
+def convergence(result: Result, ax: "Axes | None" = None, *, problem: int | None = None) -> "Axes":
+    """Draw the relative residual at each iteration of a solve that had `history=True`.
+
+    `ax` defaults to the axes of a new figure, and is returned. `problem` picks one of a batch.
+    """
+    index = _problem_index(result, problem)
+    if result.history is None:
+        raise ValueError("this result has no history; solve with history=True")
+    count = int(_one_problem(result.iterations, index))
+    residuals = _one_problem(result.history["residual"], index)[:count]
+    if not count:
+        residuals = _one_problem(result.residual, index).reshape(1)
+
+    ax = _axes(ax)
+    style = ".-" if count <= _MOST_MARKED_ITERATIONS else "-"
+    ax.plot(np.arange(min(count, 1), count + 1), residuals, style, label=result.method)
+    if (residuals > 0).any():  # Y = 0 leaves nothing for a logarithmic axis to show
+        ax.set_yscale("log")
+    return _labelled(ax, "iteration", "relative residual")
+
+
+def _problem_index(result: Result, problem: int | None) -> int | None:
+    """The place in the batch, or None if `result` is of one problem."""
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be a Result from solve, not {type(result).__name__}")
+    is_batch = result.support.ndim == 2
+    count = result.support.shape[0] if is_batch else 1
+    if problem is None:
+        if count != 1:
+            raise ValueError(f"this result holds {count} problems; pick one, as in problem=0")
+        problem = 0
+    if not isinstance(problem, Integral):
+        raise TypeError(f"problem must be a whole number, not {problem!r}")
+    if not -count <= problem < count:
+        raise IndexError(f"problem {problem} is out of range: this result holds {count}")
+    return int(problem % count) if is_batch else None
+
+
+def _one_problem(array: Array, index: int | None) -> NDArray[Any]:
+    part = array if index is None else array[index, ...]
+    return to_numpy(part.compute() if hasattr(part, "compute") else part)  # Dask's are lazy
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    require_extra("matplotlib", "plot", "mmv_gpu.plot")
+    from matplotlib import pyplot
+
+    return pyplot.figure(layout="constrained").add_subplot()
+
+
+def _labelled(ax: "Axes", counted: str, measured: str) -> "Axes":
+    ax.set(xlabel=counted, ylabel=measured)
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    return ax
