@@ -1,0 +1,26 @@
+"""`mmv-gpu demo`: solve generated problems and compare with the truth."""
+
+import time
+
+import numpy as np
+
+from mmv_gpu import make_problem, solve
+
+_N, _M, _K, _J = 500, 150, 50, 10
+_BATCH = 64
+
+
+def run_demo(device: str) -> None:
+    # Untimed: a device's first use loads libraries and compiles kernels.
+    phi, y, _ = make_problem(_N, _M, _K, _J, seed=1)
+    solve(phi, y, _K, device=device)
+
+    print(f"Recovering {_K} nonzero rows of {_N} from {_M} measurements of {_J} signals")
+    for name, batch in {"one problem": None, f"batch of {_BATCH}": _BATCH}.items():
+        phi, y, truth = make_problem(_N, _M, _K, _J, batch=batch)
+        started = time.perf_counter()
+        result = solve(phi, y, _K, device=device)
+        seconds = time.perf_counter() - started
+        errors = np.linalg.matrix_norm(result.solution - truth) / np.linalg.matrix_norm(truth)
+        print(f"  {name:<13}device {result.device}  error {errors.max():.1e}  time {seconds:.3f} s")
+    print("The error is relative to the true solution; for the batch it is the largest.")

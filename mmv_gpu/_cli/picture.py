@@ -1,0 +1,40 @@
+"""The picture that `--plot` saves."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from mmv_gpu import Result, plot
+from mmv_gpu._extras import require_extra
+from mmv_gpu._files import FileError, atomic_write
+from mmv_gpu._files.atomic import writable_target
+from mmv_gpu._files.spec import split_spec
+
+_SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
+
+
+def check_picture(path: str, others: Iterable[str]) -> None:
+    """Raise unless a picture can go to `path` without replacing one of the `others`."""
+    target = writable_target(path)
+    for spec in others:
+        other, _ = split_spec(spec)
+        both_exist = target.exists() and other.exists()
+        if target == other.resolve() or (both_exist and target.samefile(other)):
+            raise FileError(f"{path}: the plot would overwrite {other}; choose another name")
+    if Path(path).suffix.lower() not in _SUFFIXES:
+        raise FileError(f"{path}: a plot's name must end in one of {', '.join(_SUFFIXES)}")
+    require_extra("matplotlib", "plot", "--plot")
+
+
+def save_picture(path: str, result: Result) -> None:
+    """Draw `result`, or the first problem of a batch."""
+    # Not pyplot, which would look for a display.
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(10, 3.8), layout="constrained")
+    problem = 0 if result.support.ndim == 2 else None
+    if problem is not None:
+        figure.suptitle(f"Problem 0 of a batch of {len(result.support)}")
+    plot.row_energies(result, figure.add_subplot(1, 2, 1), problem=problem)
+    plot.convergence(result, figure.add_subplot(1, 2, 2), problem=problem)
+    with atomic_write(path) as file:
+        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=150)

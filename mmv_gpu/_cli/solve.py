@@ -1,0 +1,57 @@
+"""`mmv-gpu solve`: from files to a file."""
+
+import argparse
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mmv_gpu import solve
+from mmv_gpu._cli.inputs import load_problem
+from mmv_gpu._cli.picture import check_picture, save_picture
+from mmv_gpu._files import FileError, check_output, write_arrays
+from mmv_gpu._files.write import MAT_VARIABLE_LIMIT_BYTES
+from mmv_gpu._shapes import PhiShape, Shapes
+
+# The solution comes first: it is what a format with room for one array gets.
+_SAVED = ("solution", "support", "residual", "iterations", "status")
+_PASSED_ON = (
+    "sparsity", "method", "device", "nonnegative", "group_size", "noise_std", "effort", "max_iter",
+    "tol",
+)  # fmt: skip
+
+
+def run_solve(arguments: argparse.Namespace) -> None:
+    output, picture, inputs = arguments.output, arguments.plot, [arguments.phi, arguments.y]
+    check_output(output, inputs)
+    if picture is not None:
+        check_picture(picture, [*inputs, output])
+    phi, y = load_problem(arguments.phi, arguments.y, arguments.method, arguments.device)
+    _check_format_holds_solution(output, phi, y)
+
+    options = {name: value for name in _PASSED_ON if (value := vars(arguments)[name]) is not None}
+    started = time.perf_counter()
+    result = solve(phi, y, progress=sys.stderr.isatty(), history=picture is not None, **options)
+    seconds = time.perf_counter() - started
+
+    write_arrays(output, {name: getattr(result, name) for name in _SAVED})
+    if picture is not None:
+        save_picture(picture, result)
+    print(result)
+    print(f"  {'time':<11}{seconds:.3g} s")
+    print(f"Rows count from 0. Wrote {output}{'' if picture is None else f' and {picture}'}")
+
+
+def _check_format_holds_solution(output: str, phi: Any, y: Any) -> None:
+    shape = Shapes(PhiShape(phi.shape, jsm2=False), y.shape).solution
+    check_output(output, [], ndim=len(shape))
+    # The solver counts integers as double precision, and half precision as single.
+    dtypes = [one.dtype if one.dtype.kind in "fc" else np.float64 for one in (phi, y)]
+    size = np.prod(shape, dtype=float) * np.result_type(np.float32, *dtypes).itemsize
+    if Path(output).suffix.lower() == ".mat" and size >= MAT_VARIABLE_LIMIT_BYTES:
+        raise FileError(
+            f"{output}: a solution of shape {shape} is over the 2 GiB that a .mat variable can "
+            "hold; use .npy or .npz"
+        )
