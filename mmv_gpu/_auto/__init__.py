@@ -8,7 +8,7 @@ import numpy as np
 
 from mmv_gpu._auto.exchange import exchange, exchange_workspace
 from mmv_gpu._auto.narrowing import narrowed
-from mmv_gpu._auto.order import Dimensions
+from mmv_gpu._auto.order import Order
 from mmv_gpu._auto.propagation import propagate
 from mmv_gpu._auto.restart import restart_workspace
 from mmv_gpu._auto.reweighting import reweight
@@ -41,7 +41,9 @@ def solve(
         raise ValueError(f"effort must be one of {', '.join(map(repr, EFFORTS))}, not {effort!r}")
     unit = to_unit_scale(problem)
     narrow = narrowed(unit)
-    terms = Terms(Dimensions.of(unit), monitor, tol, max_iter or math.inf, effort != "thorough")
+    finds_order = problem.sparsity is None or problem.noise_std is not None
+    order = Order(unit) if finds_order else None
+    terms = Terms(order, monitor, tol, max_iter or math.inf, effort != "thorough")
     search = Search(narrow, terms, room_for(narrow))
 
     _first_search(search, effort)

@@ -10,8 +10,6 @@ from mmv_gpu._problem import Problem
 from mmv_gpu._sensing import BLOCK_ENTRIES
 from mmv_gpu.backend import Array
 
-# How far above the most that a swap could win back a row must stand.
-_MARGIN = 1.5
 
 
 class Outsiders(NamedTuple):
@@ -56,11 +54,12 @@ class Evidence(NamedTuple):
     gain: HostArray  # the most that one more row would gain
 
 
-def weigh(problem: Problem, fit: Fit) -> Evidence:
+def weigh(problem: Problem, fit: Fit, margin: float) -> Evidence:
+    """A row is clear if its loss is `margin` times the most that a swap could win back."""
     backend, xp = problem.backend, problem.backend.xp
     outsiders = survey(problem, fit)
     losses = removal_losses(problem, fit)
-    clear = fit.used & (losses > _MARGIN * xp.max(outsiders.threats, axis=-1, keepdims=True))
+    clear = fit.used & (losses > margin * xp.max(outsiders.threats, axis=-1, keepdims=True))
     gain, overlap, misfit, explained, count, clear_count = download(
         backend,
         xp.max(outsiders.gains, axis=-1),

@@ -1,120 +1,62 @@
-"""Stage 5: how many rows the data supports.
-
-A row is significant if the best of the remaining columns would seldom lower the misfit so much on
-noise alone. Those chances are exact for white Gaussian noise: a beta law for the ratio of two
-misfits, or a chi-squared law where the noise level is known.
-"""
-
-from functools import lru_cache
-from typing import NamedTuple
+"""Stage 5: how many rows the data supports."""
 
 import numpy as np
 
 from mmv_gpu._arrays import HostArray, at_least, energy, hermitian, is_complex, per_problem
+from mmv_gpu._auto.criterion import Criterion, Dimensions
 from mmv_gpu._fit import Fit
 from mmv_gpu._problem import Problem
 
-_FALSE_ALARM = 0.01
-"""The chance that a row of pure noise is kept."""
-_SUSPICION = 0.3
-"""The chance that pure noise is taken as a hint of further rows."""
+_GAP = 3
+"""The last row kept gains this many times more than the next, where the signal is truly sparse."""
 
 
-class Dimensions(NamedTuple):
-    """Of the problem as the caller posed it, whatever has been narrowed or shortlisted since."""
+class Order:
+    """Chooses counts for a batch, and learns as it goes what each problem's residual is like.
 
-    measurements: int
-    groups: int
-    group_size: int
-    signals: int  # C·J, twice that if complex
-
-    @classmethod
-    def of(cls, problem: Problem) -> "Dimensions":
-        parts = 1 + is_complex(problem.backend, problem.y.dtype)
-        signals = parts * problem.y.shape[1] * problem.y.shape[2]
-        return cls(problem.measurements, problem.groups, problem.group_size, signals)
-
-
-@lru_cache(maxsize=256)
-def _thresholds(shape: Dimensions, signals: float, known_noise: bool) -> HostArray:
-    """(3, most + 1): what row k + 1 must gain to be plausible, significant, and suspicious.
-
-    The units are the logarithm of the misfit or, with known noise, the noise energy in one
-    measurement.
+    A residual that is correlated across the signals is either filtered noise or the tail of a
+    compressible signal. Noise leaves a gap below the last true row, and then counts as fewer
+    independent signals. A tail leaves none, and is better fitted than feared.
     """
-    from scipy.special import betaincinv, gammainccinv
 
-    have = np.arange(min(shape.measurements // shape.group_size, shape.groups) + 1)
-    rivals = np.maximum(shape.groups - have, 1)
-    # A set of k rows competes with C(N, k) others and not Nᵏ, so each needs less than a lone one.
-    shared = np.minimum(_FALSE_ALARM * (have + 1), 0.5)
-    levels = np.stack([shared, 0 * shared + _FALSE_ALARM, 0 * shared + _SUSPICION]) / rivals
-    taken = signals * shape.group_size / 2
-    if known_noise:
-        return np.asarray(2 * gammainccinv(taken, levels) / signals)
-    left = signals * np.maximum(shape.measurements - (have + 1) * shape.group_size, 0.5) / 2
-    return np.asarray(-np.log(betaincinv(left, taken, levels)))
+    def __init__(self, problem: Problem) -> None:
+        self._shape = Dimensions.of(problem)
+        self._independent = np.full(problem.batch, float(self._shape.signals))
+        self._is_tail = np.zeros(problem.batch, bool)
+        # The best fit so far under the cautious criterion, by which the gap is judged.
+        self._count = np.zeros(problem.batch, np.int64)
+        self._misfit = np.ones(problem.batch)
 
+    def criterion(self, part: Problem, at: HostArray, floor: float) -> Criterion:
+        """For `part`, the problems `at` of the batch; a misfit under `floor` is as good as none."""
+        signals = np.where(self._is_tail[at], self._shape.signals, self._independent[at])
+        return Criterion(self._shape, part, signals, floor)
 
-class Criterion:
-    """Scores (count, misfit) pairs for the B problems of a unit-scale `problem`."""
+    def study(self, part: Problem, at: HostArray, floor: float, fit: Fit, path: HostArray) -> None:
+        """Learn from a generous `fit`, and the misfits (B, W + 1) of its nested subsets."""
+        widths = np.count_nonzero(np.diff(path, axis=1), axis=1)
+        telling = 3 * widths * part.group_size <= 2 * part.measurements
+        if telling.any():
+            found = _independent_signals(self._shape, part, fit, widths)
+            self._independent[at[telling]] = found[telling]
+        if part.noise_std is not None or (self._independent[at] == self._shape.signals).all():
+            return
 
-    def __init__(self, shape: Dimensions, problem: Problem, signals: HostArray, floor: float):
-        self._floor = floor
-        noise_std = np.zeros(problem.batch) if problem.noise_std is None else problem.noise_std
-        parts = 1 + is_complex(problem.backend, problem.y.dtype)
-        self._noise = noise_std**2 * shape.signals / parts
-        self._known = self._noise * shape.measurements > floor
-        self._shape, self._signals = shape, signals
-        kinds, which = np.unique(np.where(self._known, -signals, signals), return_inverse=True)
-        tables = np.stack([_thresholds(shape, abs(kind), bool(kind < 0)) for kind in kinds])
-        self._plausible, self._significant, self._suspicious = tables[which].swapaxes(0, 1)
-        self._penalty = np.cumsum(self._plausible, axis=1) - self._plausible
-        self._each = np.arange(problem.batch)
-
-    def _badness(self, misfits: HostArray) -> HostArray:
-        """(B, K) misfits in the units of the thresholds."""
-        misfits = np.maximum(misfits, self._floor)
-        known = self._known[:, None]
-        return np.where(known, misfits / np.where(known, self._noise[:, None], 1), np.log(misfits))
-
-    def cost(self, counts: HostArray, misfits: HostArray) -> HostArray:
-        """(B,): lower is better."""
-        return np.asarray(self._badness(misfits[:, None])[:, 0] + self._penalty[self._each, counts])
-
-    def choose(self, path: HostArray, most: HostArray) -> HostArray:
-        """(B,) counts up to `most`, from the misfits (B, W + 1) of nested sets of 0 to W rows."""
-        counts = np.arange(path.shape[1])
-        badness = self._badness(path)
-        allowed = counts <= most[:, None]
-        best = np.where(allowed, badness + self._penalty[:, counts], np.inf).argmin(axis=1)
-        # The last row must also be significant alone.
-        earned = -np.diff(badness, axis=1) > self._significant[:, counts[:-1]]
-        best = (counts[1:] * (earned & (counts[1:] <= best[:, None]))).max(axis=1)
-        fits = allowed & (path <= self._floor)
-        return np.asarray(np.where(fits.any(axis=1), fits.argmax(axis=1), best))
-
-    def wants_more(self, counts: HostArray, misfits: HostArray, gains: HostArray) -> HostArray:
-        """(2, B): whether lowering the misfit by `gains` is significant, and suspicious."""
-        before, after = self._badness(np.stack([misfits, misfits - gains], axis=1)).T
-        bars = np.stack([self._significant, self._suspicious])[:, self._each, counts]
-        return np.asarray(before - after > bars)
-
-    def within_noise(self, counts: HostArray, misfits: HostArray) -> HostArray:
-        """(B,): the noise level is known, and accounts for the whole misfit."""
-        left = np.maximum(self._shape.measurements - counts * self._shape.group_size, 1)
-        allowance = 1 + 3 * np.sqrt(2 / (left * self._signals))
-        return np.asarray(self._known & (misfits <= self._noise * left * allowance))
+        cautious = Criterion(self._shape, part, self._independent[at], floor)
+        each = np.arange(part.batch)
+        count = cautious.choose(path, widths)
+        misfit = path[each, count]
+        last = path[each, np.maximum(count - 1, 0)] - misfit
+        following = misfit - path[each, np.minimum(count + 1, widths)]
+        better = cautious.cost(count, misfit) <= cautious.cost(self._count[at], self._misfit[at])
+        self._count[at[better]], self._misfit[at[better]] = count[better], misfit[better]
+        self._is_tail[at[better]] = ((count > 0) & (last < _GAP * following))[better]
 
 
-def independent_signals(
+def _independent_signals(
     shape: Dimensions, problem: Problem, fit: Fit, counts: HostArray
 ) -> HostArray:
-    """(B,): how many independent signals the noise is worth, judging by a fit of `counts` rows.
-
-    Filtered recordings and correlated leads have far fewer than J. Counting J would make every
-    ripple significant.
-    """
+    """(B,): how many independent signals the noise is worth, judging by a fit of `counts` rows."""
     backend = problem.backend
     if fit.residual.shape[2] == 1 or problem.sensing.shape[0] < problem.measurements:
         return np.full(problem.batch, float(shape.signals))

@@ -115,5 +115,5 @@ def _step(part: Problem, state: _State) -> Update[_State]:
         means=mean + stretch * (mean - seen),
         variances=at_least(backend, stretch * blur, 1e-30),
     )
-    steady = energy(backend, change) < 1e-7 * energy(backend, mean)
+    steady = energy(backend, change) < 1e-4 * dense.shape[0] * state.noise
     return Update(state, evidence, found.residual, steady)

@@ -9,7 +9,8 @@ import numpy as np
 from mmv_gpu._arrays import HostArray, cast, download, energy, select, spread_groups
 from mmv_gpu._auto.elimination import eliminate
 from mmv_gpu._auto.evidence import weigh
-from mmv_gpu._auto.order import Criterion, Dimensions, independent_signals
+from mmv_gpu._auto.criterion import Criterion
+from mmv_gpu._auto.order import Order
 from mmv_gpu._fit import Fit, fit_rows, removal_losses
 from mmv_gpu._monitor import Monitor
 from mmv_gpu._problem import Problem
@@ -21,7 +22,7 @@ from mmv_gpu.backend import Array
 class Terms(NamedTuple):
     """What holds for a search and all its branches."""
 
-    shape: Dimensions
+    order: Order | None  # None if an answer holds as many rows as it may
     monitor: Monitor
     tol: float
     budget: float  # iterations for a problem
@@ -39,10 +40,8 @@ class Search:
         backend, xp, batch = problem.backend, problem.backend.xp, problem.batch
         self.problem = problem
         self.terms = terms
-        self._shape = terms.shape
         self._good_enough = max(terms.tol, problem.precision) ** 2
         self._origin = problem.positions
-        self._signals = np.full(batch, float(terms.shape.signals))
 
         self.room = room
         self.most = self.room if problem.sparsity is None else problem.sparsity
@@ -121,7 +120,7 @@ class Search:
         """A search of `part` with blank books, for a start that must not be judged too early."""
         at = part.positions
         twig = Search(replace(part, positions=np.arange(part.batch)), self.terms, self.room[at])
-        twig._origin, twig._signals = self._origin[at], self._signals[at]
+        twig._origin = self._origin[at]
         twig.iterations = self.iterations[at]
         return twig
 
@@ -142,13 +141,11 @@ class Search:
         rest, needed = self._accept_exact(part, wide)
         if rest.any():
             part, wide = part.select(rest), select(backend, wide, rest)
-            self._study_noise(part, wide, widths[rest])
-            criterion = self._criterion(part)
-            self._judge(part, self._prune(part, wide, needed[rest], criterion), criterion)
+            self._judge(part, self._prune(part, wide, needed[rest]))
 
     def consider(self, part: Problem, groups: Array, used: Array) -> None:
         """Keep the `used` of `groups` (B, W) just as they are, if that is best."""
-        self._judge(part, fit_rows(part, groups, used), self._criterion(part))
+        self._judge(part, fit_rows(part, groups, used))
 
     def keep(self, part: Problem, fit: Fit) -> None:
         """Keep `fit` where it beats the best, which has as many rows."""
@@ -176,33 +173,28 @@ class Search:
         self.finished[part.positions] |= exact
         return ~exact, count
 
-    def _study_noise(self, part: Problem, wide: Fit, widths: HostArray) -> None:
-        telling = 3 * widths * part.group_size <= 2 * part.measurements
-        if _finds_order(part) and telling.any():
-            signals = independent_signals(self._shape, part, wide, widths)
-            self._signals[part.positions[telling]] = signals[telling]
-
     def _criterion(self, part: Problem) -> Criterion | None:
-        if not _finds_order(part):
-            return None
-        return Criterion(self._shape, part, self._signals[part.positions], self._good_enough)
+        order = self.terms.order
+        return order and order.criterion(part, self._origin[part.positions], self._good_enough)
 
-    def _prune(
-        self, part: Problem, wide: Fit, needed: HostArray, criterion: Criterion | None
-    ) -> Fit:
+    def _prune(self, part: Problem, wide: Fit, needed: HostArray) -> Fit:
         backend, xp = part.backend, part.backend.xp
         width = wide.groups.shape[1]
         counts = np.minimum(self.most[part.positions], needed)
-        steps = width if criterion else max(width - int(counts.min()), 1)
+        order = self.terms.order
+        steps = width if order else max(width - int(counts.min()), 1)
         survival, losses = eliminate(part, wide, steps)
-        if criterion:
+        if order:
             rises = backend.to_host(xp.concat([wide.misfit[:, None], losses], axis=-1))
-            counts = criterion.choose(np.cumsum(rises, axis=1)[:, ::-1], counts)
+            path = np.cumsum(rises, axis=1)[:, ::-1]
+            at = self._origin[part.positions]
+            order.study(part, at, self._good_enough, wide, path)
+            counts = order.criterion(part, at, self._good_enough).choose(path, counts)
         slots, used = top_slots(backend, cast(backend, survival, xp.float32), counts)
         used = used & backend.take_along(wide.used, slots)
         return fit_rows(part, backend.take_along(wide.groups, slots), used)
 
-    def _judge(self, part: Problem, fit: Fit, criterion: Criterion | None) -> None:
+    def _judge(self, part: Problem, fit: Fit) -> None:
         """Keep `fit` where it is the best so far, and see there whether the search can end."""
         backend, xp, at = part.backend, part.backend.xp, part.positions
         misfit, count = download(
@@ -211,6 +203,7 @@ class Search:
         count = count.astype(np.int64)
         same = np.isclose(misfit, self.misfit[at], rtol=1e-9, atol=0)
         better = misfit < self.misfit[at]
+        criterion = self._criterion(part)
         if criterion:
             better = criterion.cost(count, misfit) < criterion.cost(self.count[at], self.misfit[at])
         good = misfit <= self._good_enough
@@ -222,7 +215,10 @@ class Search:
         if not (undecided.any() and self.terms.trusts_evidence):
             return
 
-        evidence = weigh(part, fit)
+        # A few strong rows among many weak ones can pass for a sparse fit in noise, the more
+        # easily the fewer the signals.
+        margin = 1.5 + (6 / (part.y.shape[1] * part.y.shape[2]) if criterion else 0)
+        evidence = weigh(part, fit, margin)
         # An empty slot must not be wanted, and with the order unknown neither must one more.
         complete = (
             (count == self.most[at]) | (evidence.gain <= self._good_enough) | part.nonnegative
@@ -261,10 +257,6 @@ class Search:
                 new = xp.concat([new, padding], axis=-1)
             fields.append(backend.put(stored, places, new))
         self.best = Choice(*fields)
-
-
-def _finds_order(problem: Problem) -> bool:
-    return problem.sparsity is None or problem.noise_std is not None
 
 
 def room_for(problem: Problem) -> HostArray:
