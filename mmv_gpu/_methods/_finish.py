@@ -1,0 +1,106 @@
+"""From a method's last estimate to an answer that is exactly zero off its support."""
+
+import numpy as np
+
+from mmv_gpu._arrays import HostArray, cast, download, energy, per_problem, scatter
+from mmv_gpu._fit import fit_rows, removal_losses
+from mmv_gpu._problem import Outcome, Problem
+from mmv_gpu._projection import row_scores, top_slots
+from mmv_gpu._scaling import Choice, restore
+from mmv_gpu.backend import Array
+
+_NEARLY = 1e-3
+"""An estimate this close to an exact sparse fit, at unit scale, is taken to be heading for it."""
+
+
+def refit(unit: Problem, rows: Array, used: Array) -> Choice:
+    """Least squares on the `used` (B, W) of `rows`, less those that an exact fit does not need."""
+    return _refit(unit, rows, used)[0]
+
+
+def _refit(unit: Problem, rows: Array, used: Array) -> tuple[Choice, Array]:
+    """`refit`, and which (B, W) of the slots merely repeat columns in earlier ones."""
+    backend, xp = unit.backend, unit.backend.xp
+    fit = fit_rows(unit, rows, used)
+    repeats = used & ~fit.used
+    exact = unit.precision**2
+    idle = fit.used & (removal_losses(unit, fit) < exact / 16) & (fit.misfit <= exact)[:, None]
+    if not backend.to_host(xp.any(idle)):
+        return Choice(rows, fit.used, fit.answer, fit.misfit), repeats
+    lean = fit_rows(unit, rows, fit.used & ~idle)
+    # Of two nearly parallel columns either may be idle, but not both.
+    holds = lean.misfit <= exact
+    choice = Choice(
+        rows,
+        xp.where(holds[:, None], lean.used, fit.used),
+        xp.where(per_problem(holds), lean.answer, fit.answer),
+        xp.where(holds, lean.misfit, fit.misfit),
+    )
+    return choice, repeats
+
+
+def refit_strongest(unit: Problem, estimate: Array) -> Choice:
+    """`refit` on each problem's `sparsity` strongest nonzero rows of `estimate` (B, 1, J, N)."""
+    assert unit.sparsity is not None
+    backend = unit.backend
+    scores = row_scores(backend, estimate)
+    rows, used = top_slots(backend, scores, unit.sparsity)
+    return refit(unit, rows, used & (backend.take_along(scores, rows) > 0))
+
+
+def finish(
+    problem: Problem,
+    unit: Problem,
+    estimate: Array,
+    iterations: HostArray,
+    stopped: HostArray,
+    dust: float = 0.0,
+) -> Outcome:
+    """The outcome of a method that needs no sparsity, from its (B, 1, J, N) `estimate` for `unit`.
+
+    Rows of norm up to `dust` are zeroed, unless an exact fit needs them.
+    """
+    backend, xp = problem.backend, problem.backend.xp
+    estimate = _settled(unit, estimate, dust)
+    if problem.sparsity is not None:
+        return restore(problem, refit_strongest(unit, estimate), iterations, stopped)
+    signals = estimate * problem.sensing.unit.scale * per_problem(problem.size)
+    signals = cast(backend, xp.where(estimate == 0, estimate, signals), problem.y.dtype)
+    return Outcome.of(problem, signals, iterations, stopped)
+
+
+def _settled(unit: Problem, estimate: Array, dust: float) -> Array:
+    """The exact sparse fit that `estimate` has all but reached, or else itself without its dust.
+
+    An estimate that is far from such a fit stays, even if its rows contain one: the answer must be
+    the method's own.
+    """
+    backend, xp = unit.backend, unit.backend.xp
+    scores = row_scores(backend, estimate)
+    swept = xp.where(scores[:, None, None, :] > dust**2, estimate, 0.0)
+    misfit = energy(backend, unit.y - unit.sensing.forward(estimate)) + unit.outside
+    nonzero = xp.sum(xp.astype(scores > 0, xp.int32), axis=-1)
+    misfit, nonzero = download(backend, misfit, nonzero)
+    close = (misfit <= _NEARLY**2) & (nonzero > 0)
+    if not close.any():
+        return swept
+
+    n = unit.groups
+    rank = np.broadcast_to(unit.sensing.unit.rank, unit.batch)
+    rows, used = top_slots(
+        backend, scores, np.minimum(nonzero, unit.y.shape[3]).astype(int) * close
+    )
+    fit, repeats = _refit(unit, rows, used)
+    accounted = scatter(backend, used, rows, fit.used | repeats, n)
+    stray = xp.sum(xp.where(accounted, 0.0, scores), axis=-1)
+    # As many rows as the rank fit anything, unless they are all there is.
+    most = backend.asarray(np.where(rank < n, rank - 1, n) * close)
+    sparse = xp.sum(xp.astype(fit.used, most.dtype), axis=-1) <= most
+    reached = sparse & (fit.misfit <= unit.precision**2) & (stray <= _NEARLY**2)
+    exact = scatter(backend, fit.answer[:, 0, ...].mT, rows, fit.used, n).mT[:, None, ...]
+    return xp.where(per_problem(reached), exact, swept)
+
+
+def fit_workspace(m: int, rows: int, columns: int) -> int:
+    """Entries that `refit` needs for one problem: two fits side by side."""
+    return 5 * rows * (m + rows) + 6 * (m + rows) * columns
