@@ -1,0 +1,48 @@
+"""The ℓ2,1 norm of the caller's S, as a weighted norm at unit scale.
+
+Scaling the columns would change the convex problem. Weighting each row by the reciprocal of its
+column's norm changes it back, and the iterations keep the better conditioning.
+"""
+
+from mmv_gpu._arrays import at_least, cast, nonzero_or_one
+from mmv_gpu._problem import Problem
+from mmv_gpu._projection import row_scores
+from mmv_gpu.backend import Array, Backend
+
+
+def row_weights(problem: Problem) -> tuple[Array, Array]:
+    """The (B, N) weights, which are 1 for the longest column, and that column's (B or 1,) norm."""
+    backend, xp = problem.backend, problem.backend.xp
+    norms = problem.sensing.column_norms()[:, 0, 0, :]
+    norms = cast(backend, norms, problem.sensing.unit.scale.dtype)
+    longest = nonzero_or_one(backend, xp.max(norms, axis=-1))
+    weights = 1 / nonzero_or_one(backend, norms / longest[:, None])
+    return xp.broadcast_to(weights, (problem.batch, problem.groups)), longest
+
+
+def row_norms(backend: Backend, signals: Array) -> Array:
+    """(B, 1, J, N) → (B, N)."""
+    return backend.xp.sqrt(row_scores(backend, signals))
+
+
+def dual_norm(backend: Backend, signals: Array, weights: Array) -> Array:
+    """(B, 1, J, N) → (B,): the largest row norm over its weight."""
+    return backend.xp.max(row_norms(backend, signals) / weights, axis=-1)
+
+
+def shrink(backend: Backend, signals: Array, norms: Array, amounts: Array) -> Array:
+    """(B, 1, J, N) `signals` with their row `norms` (B, N) lowered by `amounts`, or to zero."""
+    factors = at_least(backend, norms - amounts, 0.0) / nonzero_or_one(backend, norms)
+    return signals * factors[:, None, None, :]
+
+
+def project_on_ball(backend: Backend, signals: Array, weights: Array, radius: Array) -> Array:
+    """The nearest (B, 1, J, N) point whose weighted norm is at most `radius` (B,)."""
+    xp = backend.xp
+    norms = row_norms(backend, signals)
+    order = xp.argsort(-norms / weights, axis=-1, stable=False)
+    total = xp.cumulative_sum(backend.take_along(weights * norms, order), axis=-1)
+    rate = xp.cumulative_sum(backend.take_along(weights * weights, order), axis=-1)
+    # Each guess at how many rows survive underestimates the threshold, except the right one.
+    threshold = xp.max((total - radius[:, None]) / rate, axis=-1, keepdims=True)
+    return shrink(backend, signals, norms, at_least(backend, threshold, 0.0) * weights)

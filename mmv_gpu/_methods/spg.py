@@ -1,0 +1,120 @@
+"""Spectral projected gradient for min ‖S‖₂,₁ subject to ‖Y − ΦS‖ ≤ σ.
+
+The misfit is minimised over a ball ‖S‖₂,₁ ≤ τ, while Newton's method raises τ towards the radius
+at which the misfit is σ. The Newton step is taken from the dual value, so τ never passes the
+optimum: the first iterate that fits within σ solves the problem.
+"""
+
+from typing import NamedTuple
+
+from mmv_gpu._arrays import (
+    at_least,
+    at_most,
+    conj,
+    energy,
+    nonzero_or_one,
+    per_problem,
+    real,
+    upload,
+)
+from mmv_gpu._iterate import Advance, Stepper, iterate
+from mmv_gpu._methods import Method
+from mmv_gpu._methods._finish import finish, fit_workspace
+from mmv_gpu._methods._l21 import dual_norm, project_on_ball, row_weights
+from mmv_gpu._methods._noise import known_noise
+from mmv_gpu._monitor import Monitor
+from mmv_gpu._problem import Outcome, Problem
+from mmv_gpu._scaling import to_unit_scale
+from mmv_gpu.backend import Array, Backend
+
+_MEMORY = 10
+"""A full step need only improve on the worst of this many recent misfits."""
+_SUFFICIENT_DECREASE = 1e-4
+_LONGEST_STEP = 1e5
+
+
+class _State(NamedTuple):
+    signals: Array  # (B, 1, J, N)
+    residual: Array  # (B, 1, J, M)
+    radius: Array  # τ: (B,)
+    length: Array  # the spectral step: (B,)
+    misfits: Array  # (B, _MEMORY), the latest first
+    weights: Array  # (B, N)
+    sigma: Array  # (B,)
+
+
+def solve(
+    problem: Problem, monitor: Monitor, *, max_iter: int = 10_000, tol: float = 1e-6
+) -> Outcome:
+    """Iterate until ‖Y − ΦS‖ ≤ σ + tol·‖Y‖, where σ = noise_std·√(M·J), or 0."""
+    backend, xp = problem.backend, problem.backend.xp
+    unit = to_unit_scale(problem)
+    allowed = known_noise(unit) ** 2 * unit.measurements * unit.y.shape[2]
+    # Where Φ cannot come within σ of Y, this leaves least squares.
+    sigma = xp.sqrt(at_least(backend, upload(backend, allowed, unit.size) - unit.outside, 0.0))
+    tol = max(tol, unit.precision)
+
+    def make_step(part: Problem) -> Stepper[_State]:
+        return lambda state: _step(part, state, tol)
+
+    state = _State(
+        signals=unit.zeros(),
+        residual=unit.y,
+        radius=xp.zeros_like(sigma),
+        length=xp.ones_like(sigma),
+        misfits=xp.stack([unit.size] * _MEMORY, axis=-1),
+        weights=row_weights(problem)[0],
+        sigma=sigma,
+    )
+    return finish(problem, unit, *iterate(unit, monitor, state, make_step, max_iter))
+
+
+def _step(part: Problem, state: _State, tol: float) -> Advance[_State]:
+    backend, xp = part.backend, part.backend.xp
+    descent = part.sensing.adjoint(state.residual)
+    misfit = state.misfits[:, 0]
+    steepness = dual_norm(backend, descent, state.weights)
+    dual_value = _inner(backend, state.signals, descent) + misfit - state.sigma * xp.sqrt(misfit)
+    radius = at_least(backend, dual_value / nonzero_or_one(backend, steepness), state.radius)
+
+    trial = state.signals + per_problem(state.length) * descent
+    trial = project_on_ball(backend, trial, state.weights, radius)
+    direction = trial - state.signals
+    image = part.sensing.forward(direction)
+    trial_residual = state.residual - image
+    trial_misfit = energy(backend, trial_residual)
+
+    # The misfit is quadratic along the direction, so a refused step needs no search.
+    slope = _inner(backend, state.residual, image)
+    curvature = nonzero_or_one(backend, energy(backend, image))
+    accepted = trial_misfit <= xp.max(state.misfits, axis=-1) - 2 * _SUFFICIENT_DECREASE * slope
+    share = per_problem(xp.where(accepted, 1.0, at_least(backend, slope / curvature, 0.0)))
+    residual = state.residual - share * image
+    spectral = nonzero_or_one(backend, energy(backend, direction) / curvature)
+    after = state._replace(
+        signals=state.signals + share * direction,
+        residual=residual,
+        radius=radius,
+        length=at_most(backend, spectral, _LONGEST_STEP),
+        misfits=xp.concat([energy(backend, residual)[:, None], state.misfits[:, :-1]], axis=-1),
+    )
+    fits = xp.sqrt(trial_misfit) <= state.sigma + tol
+    is_least_squares = energy(backend, descent) <= tol**2 * misfit
+    return Advance(
+        after,
+        trial,
+        fits | is_least_squares,
+        lambda: {"residual": part.relative(trial_residual)},
+    )
+
+
+def _inner(backend: Backend, left: Array, right: Array) -> Array:
+    """Two (B, 1, J, length) → (B,): the real part of their inner product."""
+    return backend.xp.sum(real(backend, conj(backend, left) * right), axis=(1, 2, 3))
+
+
+def _workspace(m: int, n: int, rows: int, columns: int) -> int:
+    return (11 * columns + 10) * n + fit_workspace(m, m, columns)
+
+
+METHOD = Method("spg", solve, {"noise_std"}, workspace=_workspace)
