@@ -19,7 +19,7 @@ def load_problem(phi_spec: str, y_spec: str, method: str, device: str) -> tuple[
     if sparse.issparse(phi) and (flag := _flag_that_needs_dense(method, device)):
         phi = _dense(phi, phi_spec)
         tell("note", f"{phi_spec}: made the sparse matrix dense for {flag}")
-    if phi.ndim == 2 and phi.shape[0] > 1 and y.shape == (1, phi.shape[0]):
+    if phi.ndim == y.ndim == 2 and y.shape[0] == 1 < phi.shape[0]:
         y = y[0]
         tell("note", f"{y_spec}: read the single row as one vector of {len(y)} measurements")
     _refuse_batch_on_last_axis(phi, y, y_spec)

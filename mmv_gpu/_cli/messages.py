@@ -12,6 +12,7 @@ _AS_FLAGS = {
     r"\bmax_iter or tol\b": "--max-iter or --tol",
     r"\b(max|noise|group)_(iter|std|size)\b": r"--\1-\2",
     r"\bpass None\b": "leave it out",
+    r"(NaN|infinity) at \[.*\]": r"\g<0>, counting from 0",
     r"must be None, ": "must be ",
 }
 

@@ -1,6 +1,5 @@
 """The `mmv-gpu` command, as its users meet it."""
 
-import dataclasses
 import io
 import os
 import re
@@ -17,7 +16,6 @@ from scipy import sparse
 
 import mmv_gpu as mmv
 from mmv_gpu._cli import main
-from mmv_gpu._methods import admm
 
 PHI, Y, TRUTH = mmv.make_problem(40, 20, 3, 4)
 ROWS = np.flatnonzero(TRUTH.any(axis=1))
@@ -162,6 +160,16 @@ def test_a_single_row_is_one_vector(run, name):
     np.testing.assert_allclose(saved(), TRUTH[:, 0], atol=1e-12)
 
 
+def test_a_short_row_is_refused_by_its_length(run):
+    np.save("y.npy", Y[1:, :1].T)
+    assert "must have 20 rows, not 19" in run(SOLVE).err[-1]
+
+
+def test_a_nan_is_located(refusal):
+    np.save("y.npy", np.where(np.isin(Y, Y[2, 1]), np.nan, Y))
+    assert "NaN at [2, 1], counting from 0" in refusal(SOLVE)
+
+
 def test_one_file_holds_both(run, refusal):
     np.savez("both.npz", Phi=PHI, Y=Y)
     assert "Phi (20x40), Y (20x4)" in refusal("solve both.npz both.npz -o out.npz")
@@ -170,7 +178,7 @@ def test_one_file_holds_both(run, refusal):
     np.testing.assert_allclose(saved(), TRUTH, atol=1e-12)
 
 
-def test_sparse_phi_is_made_dense_only_where_needed(run, monkeypatch):
+def test_sparse_phi_is_made_dense_only_where_needed(run):
     sparse.save_npz("phi.npz", sparse.csr_array(PHI))
     assert run("solve phi.npz y.npy -o out.npz").err == []
     np.testing.assert_allclose(saved(), TRUTH, atol=1e-12)
@@ -178,10 +186,9 @@ def test_sparse_phi_is_made_dense_only_where_needed(run, monkeypatch):
         "dense for --device cuda:99" in run("solve phi.npz y.npy -o x.npy --device cuda:99").err[0]
     )
 
-    monkeypatch.setattr(admm, "METHOD", dataclasses.replace(admm.METHOD, features=()))
-    (note,) = run("solve phi.npz y.npy -o out.npz --method admm --sparsity 3").err
-    assert "dense for --method admm" in note
-    np.testing.assert_allclose(saved(), TRUTH, atol=1e-4)
+    (note,) = run("solve phi.npz y.npy -o out.npz --method somp --sparsity 3").err
+    assert "dense for --method somp" in note
+    np.testing.assert_allclose(saved(), TRUTH, atol=1e-12)
 
 
 def test_batch_with_a_plot(run):
