@@ -1,0 +1,131 @@
+"""`JointSparseRegressor` in scikit-learn's tools."""
+
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+from sklearn.feature_selection import SelectFromModel
+from sklearn.linear_model import LinearRegression, MultiTaskLasso
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from mmv_gpu._centring import without_mean
+from mmv_gpu.estimator import JointSparseRegressor
+
+FEATURES = [3, 11, 20, 27]
+forms = pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix, sparse.coo_array])
+
+
+def regression(samples=60, features=30, noise=0.01):
+    """X off centre, and three targets that share four features, one of them weak."""
+    random = np.random.default_rng(0)
+    x = random.normal(2, 1, (samples, features))
+    weights = random.uniform(1, 2, (4, 3)) * [[10], [5], [1], [0.1]]
+    return x, x[:, FEATURES] @ weights + [7, -3, 0] + random.normal(0, noise, (samples, 3))
+
+
+def chosen(mask):
+    return np.flatnonzero(mask).tolist()
+
+
+@parametrize_with_checks([JointSparseRegressor()])
+def test_scikit_learns_own_checks(estimator, check):
+    check(estimator)
+
+
+@forms
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("shape", [(60, 30), (25, 80), (400, 30)])
+def test_it_is_least_squares_on_the_true_features(form, fit_intercept, shape):
+    x, y = regression(*shape)
+    y = y if fit_intercept else y - [7, -3, 0]
+    model = JointSparseRegressor(fit_intercept=fit_intercept).fit(form(x), y)
+    oracle = LinearRegression(fit_intercept=fit_intercept).fit(x[:, FEATURES], y)
+    assert chosen(model.support_) == chosen(model.coef_.any(axis=0)) == FEATURES
+    np.testing.assert_allclose(model.coef_[:, FEATURES], oracle.coef_)
+    np.testing.assert_allclose(model.intercept_, oracle.intercept_, atol=1e-9)
+    np.testing.assert_allclose(model.predict(form(x)), oracle.predict(x[:, FEATURES]))
+
+
+def test_shapes_and_precision():
+    x, y = regression()
+    model, lasso = JointSparseRegressor(4).fit(x, y), MultiTaskLasso().fit(x, y)
+    assert (model.coef_.shape, model.intercept_.shape) == (lasso.coef_.shape, (3,))
+    single = JointSparseRegressor(4).fit(x.astype(np.float32), y[:, 0])
+    assert (single.coef_.shape, single.coef_.dtype) == ((30,), np.float32)
+    assert single.intercept_ == pytest.approx(7, abs=0.05)
+
+
+@forms
+def test_centring_keeps_inner_products_in_one_row_fewer(form):
+    x, _ = regression(9)
+    reduced, centred = without_mean(form(x)), x - x.mean(axis=0)
+    rows = reduced @ np.eye(30)
+    assert rows.shape == (8, 30)
+    np.testing.assert_allclose(rows.T @ rows, centred.T @ centred, atol=1e-12)
+    np.testing.assert_allclose(reduced.T @ np.eye(8), rows.T, atol=1e-12)
+
+
+def test_few_samples_of_noise_seldom_yield_a_feature():
+    random = np.random.default_rng(0)
+    draws = [(random.normal(size=(5, 20)), random.normal(size=(5, 6))) for _ in range(40)]
+    assert sum(JointSparseRegressor().fit(x, y).support_.any() for x, y in draws) <= 2
+
+
+@forms
+def test_constants_are_left_to_the_intercept(form):
+    x, y = regression()
+    x[:, :3] = [0.1, 1 / 3, 0]
+    assert not JointSparseRegressor(20).fit(form(x), y).coef_[:, :3].any()
+    flat = JointSparseRegressor().fit(form(x), np.full(60, 0.1))
+    assert (chosen(flat.support_), flat.intercept_) == ([], pytest.approx(0.1))
+
+
+def test_sparsity_beyond_the_features_means_all_of_them():
+    x, y = regression()
+    model = JointSparseRegressor(100).fit(x, y)
+    np.testing.assert_allclose(model.coef_, LinearRegression().fit(x, y).coef_, atol=1e-9)
+
+
+def test_sparse_x_is_never_made_dense():
+    random = np.random.default_rng(0)
+    x = sparse.csr_array(
+        (random.random(200_000), random.integers([[2000], [20_000]], size=(2, 200_000)))
+    )
+    y = x[:, FEATURES] @ random.uniform(1, 2, (4, 3)) + 5
+    tracemalloc.start()
+    try:
+        model = JointSparseRegressor(4).fit(x, y)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert chosen(model.support_) == FEATURES
+    np.testing.assert_allclose(model.intercept_, 5)
+    assert peak < 8 * np.prod(x.shape) / 4
+
+
+def test_grid_search_over_a_pipeline():
+    pipeline = make_pipeline(StandardScaler(), JointSparseRegressor())
+    search = GridSearchCV(pipeline, {"jointsparseregressor__sparsity": [2, 4, 16]}, cv=3)
+    assert chosen(search.fit(*regression()).best_estimator_[-1].support_) == FEATURES
+
+
+def test_select_from_model_selects_the_support():
+    x, y = regression()
+    frame = pd.DataFrame(x).add_prefix("f")
+    selector = SelectFromModel(JointSparseRegressor()).fit(frame, y)
+    assert selector.get_feature_names_out().tolist() == [f"f{index}" for index in FEATURES]
+    any_units = SelectFromModel(JointSparseRegressor(), importance_getter="support_")
+    assert chosen(any_units.fit(x, y * 1e-9).get_support()) == FEATURES
+
+
+@pytest.mark.parametrize(
+    "setting", [{"sparsity": -1}, {"sparsity": 0.5}, {"fit_intercept": "no"}, {"device": "gpu"}]
+)
+def test_a_bad_setting_is_named(setting):
+    with pytest.raises((TypeError, ValueError), match=f"{next(iter(setting))} must be"):
+        JointSparseRegressor(**setting).fit(*regression())
