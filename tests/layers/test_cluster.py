@@ -1,0 +1,194 @@
+"""`mmv_gpu.distributed` on a real cluster of two worker processes on loopback."""
+
+import gc
+import logging
+import os
+import tracemalloc
+
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from matplotlib.figure import Figure
+from scipy import sparse
+
+import mmv_gpu as mmv
+from mmv_gpu import plot
+from mmv_gpu._sensing import DenseSensing
+from mmv_gpu._worker import Station
+from mmv_gpu.distributed import solve
+
+PHI, Y, TRUTH = mmv.make_problem(60, 30, 4, 3, batch=21, snr_db=40)
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    with (
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+            local_directory=tmp_path_factory.mktemp("workers"),
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def assert_same(result, expected):
+    np.testing.assert_array_equal(result.support, expected.support)
+    np.testing.assert_array_equal(result.status, expected.status)
+    np.testing.assert_allclose(result.solution, expected.solution, atol=1e-9)
+    np.testing.assert_allclose(result.residual, expected.residual, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("phi", "options"),
+    [
+        (PHI, {}),
+        (PHI, {"sparsity": np.arange(21) % 4 + 1}),
+        (PHI, {"noise_std": np.geomspace(0.003, 1, 21)}),
+        (PHI, {"sparsity": 4, "method": "admm", "start": TRUTH, "tol": 0.5}),
+        (PHI, {"sparsity": 4, "group_size": 2, "backend": "numpy", "device": "cpu"}),
+        (PHI * np.arange(1, 22)[:, None, None], {"sparsity": 4}),
+        (sparse.csr_array(PHI), {"sparsity": 4}),
+    ],
+)
+def test_same_answers_as_a_local_solve(client, phi, options):
+    result = solve(client, phi, Y, **options)
+    assert isinstance(result.solution, np.ndarray)
+    assert_same(result, mmv.solve(phi, Y, **options))
+
+
+def test_dask_arrays_in_any_chunks(client):
+    phis = PHI * np.arange(1, 22)[:, None, None]
+    y = da.from_array(Y, chunks=((10, 1, 10), 16, 2))
+    result = solve(client, da.from_array(phis, chunks=(4, 30, 25)), y, da.full(21, 4))
+    assert isinstance(result.support, da.Array)
+    assert "21×60×3; 0 EXACT, 21 CONVERGED" in repr(result)
+    with client.as_current():
+        assert_same(result, mmv.solve(phis, Y, 4))
+        rows, _ = plot.row_energies(result, Figure().add_subplot(), problem=12).lines[-1].get_data()
+    np.testing.assert_array_equal(rows, np.flatnonzero(TRUTH[12].any(axis=1)))
+
+
+def test_a_dask_batch_never_passes_through_the_client(client):
+    weights = da.random.default_rng(0).uniform(1, 2, (64, 1, 2000), chunks=(8, 1, 2000))
+    y = PHI[:, 7, None] * weights
+    tracemalloc.start()
+    try:
+        result = solve(client, PHI, y, 1)
+        error = client.compute(abs(result.solution[:, 7:8] - weights).max(), sync=True)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert error < 1e-12
+    assert peak < y.nbytes / 3
+
+
+def test_empty_batch(client):
+    assert solve(client, PHI, Y[:0], 4).solution.shape == (0, 60, 3)
+
+
+def test_each_warning_comes_once(client):
+    with pytest.warns(mmv.ConvergenceWarning, match="21 of 21 problems") as caught:
+        solve(client, PHI, Y, 4, method="admm", max_iter=2)
+    assert [one.filename for one in caught] == [__file__]
+    with pytest.warns(UserWarning, match="reaches the rank") as caught:
+        solve(client, PHI, Y, 30)
+    assert len(caught) == 1
+
+
+def leftovers():
+    gc.collect()
+    return sum(type(one) in (mmv.Solver, Station) for one in gc.get_objects())
+
+
+def with_nan():
+    y = Y.copy()
+    y[19, 5, 2] = np.nan
+    return da.from_array(y, chunks=(3, -1, -1))
+
+
+@pytest.mark.parametrize(
+    ("y", "options", "cause"),
+    [
+        (Y[0], {}, "y must be a batch"),
+        (Y[:, 1:], {}, "y must have 30 rows"),
+        (Y, {"sparsity": [4] * 20}, r"one per problem, shape \(21,\)"),
+        (Y, {"noise_std": [1] * 20 + [-1]}, r"\(problem 20\)"),
+        (Y, {"start": TRUTH[1:]}, r"start must have shape \(21, 60, 3\)"),
+        (Y, {"history": True}, "not available on a cluster"),
+        (Y, {"rho": 1}, "takes no 'rho'"),
+        (Y, {"device": "gpu"}, "device must be"),
+        (with_nan(), {}, r"y\[18:21\] must be finite, but has NaN at \[1, 5, 2\]"),
+        (with_nan()[da.arange(21) > 2], {}, "compute_chunk_sizes"),
+    ],
+)
+def test_bad_input_is_refused(client, y, options, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        solve(client, PHI, y, **options)
+    names = client.run(lambda dask_worker: list(dask_worker.plugins))
+    assert "mmv-gpu" not in str(names)
+
+
+def test_a_missing_client_is_named():
+    with pytest.raises(TypeError, match="client must be"):
+        solve(PHI, Y, 4)
+
+
+def log_calls(path, owner, method):
+    """On a worker: add its process id to `path` at every call of the method."""
+    original = getattr(owner, method)
+
+    def logged(*args, **options):
+        with open(path, "a") as file:
+            print(os.getpid(), file=file)
+        return original(*args, **options)
+
+    setattr(owner, method, logged)
+
+
+def test_phi_is_factored_once_per_worker_and_released(client, tmp_path):
+    held_before = client.run(leftovers)  # by the tracebacks of other tests' errors
+    client.run(log_calls, tmp_path / "pieces", mmv.Solver, "solve")
+    client.run(log_calls, tmp_path / "grams", DenseSensing, "gram")
+    solve(client, PHI, PHI @ TRUTH, 4)
+    pieces, grams = ((tmp_path / name).read_text().split() for name in ("pieces", "grams"))
+    assert len(pieces) > 2
+    assert sorted(grams) == sorted(set(pieces)) == sorted(map(str, client.run(os.getpid).values()))
+    assert all(count <= held_before[worker] for worker, count in client.run(leftovers).items())
+
+
+def die_after_one_piece():
+    """On a worker. Its supervisor then starts a fresh process, without this patch."""
+    original = mmv.Solver.solve
+
+    def last_solve(*args, **options):
+        mmv.Solver.solve = lambda *_, **__: os._exit(1)
+        return original(*args, **options)
+
+    mmv.Solver.solve = last_solve
+
+
+@pytest.mark.parametrize(("victims", "form"), [(1, np.asarray), (2, da.from_array)])
+def test_workers_killed_part_way(client, victims, form):
+    """With both killed, only restarted workers are left to finish."""
+    client.wait_for_workers(2, timeout=60)
+    doomed = list(client.nthreads())[:victims]
+    client.run(die_after_one_piece, workers=doomed)
+    result = solve(client, PHI, form(Y), 4)
+    with client.as_current():
+        assert_same(result, mmv.solve(PHI, Y, 4))
+    client.wait_for_workers(2, timeout=60)
+    assert not set(doomed) & set(client.nthreads())
+
+
+def test_a_solution_lost_afterwards_says_so(client):
+    result = solve(client, PHI, da.from_array(Y), 4)
+    client.restart_workers([next(worker for worker, keys in client.has_what().items() if keys)])
+    with pytest.raises(RuntimeError, match="lost with their worker"):
+        client.compute(result.solution, sync=True)
