@@ -1,0 +1,78 @@
+"""Every example runs, saves its picture, and recovers what it simulated."""
+
+import runpy
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Runs a script and returns its variables."""
+    monkeypatch.chdir(tmp_path)
+    pyplot.switch_backend("agg")
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        variables = runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        assert pyplot.imread(arguments[0] if arguments else f"{name}.png").std() > 0.05
+        return SimpleNamespace(**variables)
+
+    yield run
+    pyplot.close("all")
+
+
+def test_eeg_sources(run):
+    eeg = run("eeg_sources")
+    assert eeg.found_places.tolist() == sorted(eeg.true_places)
+    error = eeg.result.solution.reshape(eeg.moments.shape) - eeg.moments
+    assert np.linalg.norm(error) < 0.1 * np.linalg.norm(eeg.moments)
+
+
+def test_direction_of_arrival(run):
+    array = run("direction_of_arrival", "named.png")
+    assert array.found_bearings.tolist() == [-40, 8, 12, 35]
+    np.testing.assert_allclose(array.result.solution[array.result.support], array.signals, atol=0.2)
+
+
+def assert_unmixed(scene, atol):
+    np.testing.assert_array_equal(scene.found_materials, scene.true_materials)
+    found = scene.result.solution[scene.found_materials]
+    np.testing.assert_allclose(found, scene.abundances, atol=atol)
+    assert found.min() >= 0
+
+
+def test_unmixing_a_generated_library(run):
+    assert_unmixed(run("spectral_unmixing"), atol=0.05)
+
+
+def test_unmixing_a_named_library(run):
+    library = np.random.default_rng(0).random((50, 70))
+    np.savetxt("library.csv", library, delimiter=",")
+    scene = run("spectral_unmixing", "named.png", "--library", "library.csv")
+    np.testing.assert_array_equal(scene.library, library)
+    assert_unmixed(scene, atol=0.05)
+
+
+def test_unmixing_real_minerals(run, real_data):
+    np.save("minerals.npy", real_data("usgs_semisynthetic")["Phi"])
+    assert_unmixed(run("spectral_unmixing", "named.png", "--library", "minerals.npy"), atol=0.15)
+
+
+def test_unmixing_refuses_a_file_that_is_no_library(run, capsys):
+    np.save("vector.npy", np.ones(9))
+    with pytest.raises(SystemExit):
+        run("spectral_unmixing", "--library", "vector.npy")
+    assert "vector.npy is not a .npy or .csv matrix" in capsys.readouterr().err
+
+
+def test_large_batch(run):
+    batch = run("large_batch")
+    np.testing.assert_array_equal(batch.result.support, batch.problems.support)
+    assert batch.errors.max() < 0.03
