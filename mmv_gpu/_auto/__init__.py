@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from mmv_gpu._auto.exchange import exchange, exchange_workspace
+from mmv_gpu._auto.exchange import exchange, exchange_workspace, wander
 from mmv_gpu._auto.narrowing import narrowed
 from mmv_gpu._auto.order import Order
 from mmv_gpu._auto.propagation import propagate
@@ -83,7 +83,7 @@ def _refine(search: Search, start: Start | None) -> None:
     """Stage 3, from the best fit so far or from where `start` leads; keep the better."""
     if not search.is_open(search.problem).any():
         return
-    count = working_groups(search)
+    count = working_groups(search, restarting=start is not None)
     entries = exchange_workspace(search, count)
     if start is not None:
         entries = max(entries, restart_workspace(search.problem, count))
@@ -113,6 +113,8 @@ def _refine_part(search: Search, part: Problem, start: Start | None, count: int)
         start(twig)
     for open_part in twig.parts():
         exchange(twig, open_part)
+    for open_part in twig.parts(among=~twig.likely & (start is not None)):
+        wander(twig, open_part)
     groups, used = twig.best_of(twig.problem)
     search.merge(part, twig, groups if whole else backend.take_along(chosen, groups), used)
 

@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmv_gpu._arrays import HostArray, at_least, energy, hermitian, is_complex, per_problem
-from mmv_gpu._fit import Fit
+from mmv_gpu._arrays import HostArray, is_complex
 from mmv_gpu._problem import Problem
 
 _FALSE_ALARM = 0.01
@@ -105,5 +104,3 @@ class Criterion:
         left = np.maximum(self._shape.measurements - counts * self._shape.group_size, 1)
         allowance = 1 + 3 * np.sqrt(2 / (left * self._signals))
         return np.asarray(self._known & (misfits <= self._noise * left * allowance))
-
-

@@ -11,7 +11,6 @@ from mmv_gpu._sensing import BLOCK_ENTRIES
 from mmv_gpu.backend import Array
 
 
-
 class Outsiders(NamedTuple):
     """What each group of columns offers a fit; (B, groups), and zero for those it holds."""
 

@@ -4,21 +4,18 @@ import numpy as np
 
 from mmv_gpu._arrays import (
     HostArray,
-    abs2,
-    conj,
-    hermitian,
-    identity,
-    real,
     scatter,
 )
 from mmv_gpu._auto.evidence import survey
 from mmv_gpu._auto.search import Search
-from mmv_gpu._fit import Fit, fit_rows, group_grams, in_groups, ridge_for
+from mmv_gpu._auto.swap_gains import swap_gains
+from mmv_gpu._fit import Fit, fit_rows
 from mmv_gpu._problem import Problem
 from mmv_gpu.backend import Array
 
 _WORTHWHILE = 1e-9
 """The least share of the misfit that a swap must win."""
+_WANDERING_STEPS = 24
 
 
 def exchange(search: Search, part: Problem) -> None:
@@ -62,8 +59,6 @@ def _best_swaps(part: Problem, fit: Fit, at_once: HostArray) -> tuple[Array, Arr
     """The groups (B, W) after up to `at_once` (B,) swaps, and whether any swap promises a gain."""
     backend, xp = part.backend, part.backend.xp
     gains = swap_gains(part, fit)
-    held = scatter(backend, fit.used, fit.groups, fit.used, part.groups)
-    gains = xp.where(held[:, None, :] | ~fit.used[:, :, None] | xp.isnan(gains), -xp.inf, gains)
     partner, gain = xp.argmax(gains, axis=-1), xp.max(gains, axis=-1)
 
     slots = xp.arange(gain.shape[1], device=backend.device)
@@ -76,59 +71,33 @@ def _best_swaps(part: Problem, fit: Fit, at_once: HostArray) -> tuple[Array, Arr
     return xp.where(swap, partner, fit.groups), xp.any(swap, axis=-1)
 
 
-def swap_gains(part: Problem, fit: Fit) -> Array:
-    """(B, W, groups): how far the misfit falls if slot i gives way to group j, for every pair.
+def wander(search: Search, part: Problem) -> None:
+    """Tabu search from the best fits: take the best swap even uphill, and bar its undoing.
 
-    Without slot i the residual grows by zᵢeᵢ, where eᵢ is the unit direction that only that slot
-    spans. Column j then has correlation cⱼ + zᵢωᵢⱼ and squared distance dⱼ + |ωᵢⱼ|², with
-    ωᵢⱼ = ⟨eᵢ, φⱼ⟩.
+    This crosses the low ridges between the minima of a coherent Φ, where two rows must move
+    together.
     """
-    backend = part.backend
-    dense, size = part.sensing.unit.dense, part.group_size
-    projections = dense.adjoint(fit.whitener @ fit.atoms)
-    distances = group_grams(backend, dense.matrix, size) - group_grams(backend, projections, size)
-    distances = distances + 64 * ridge_for(part) * identity(backend, size, distances.dtype)
-    correlations = dense.adjoint(fit.residual)
-    links = hermitian(backend, fit.whitener) @ projections
-    pairs = _row_pairs if size == 1 else _group_pairs
-    gains = pairs(part, fit, correlations, distances, links)
-    return gains[:, 0, ...] if gains.shape[1] == 1 else backend.xp.sum(gains, axis=1)
-
-
-def _row_pairs(
-    part: Problem, fit: Fit, correlations: Array, distances: Array, links: Array
-) -> Array:
     backend, xp = part.backend, part.backend.xp
-    lengths = xp.sqrt(backend.sum_squares(fit.whitener, -2))[..., None]
-    omega, z = links / lengths, fit.coefficients.mT / lengths
-    d = distances[:, :, None, :, 0, 0]
-    # The loss ‖z‖² is cancelled by hand, since it can dwarf the difference sought.
-    gains = 2 * real(backend, omega * (z @ conj(backend, correlations)))
-    gains += backend.sum_squares(correlations, -2)[:, :, None, :]
-    gains -= d * backend.sum_squares(z, -1)[..., None]
-    gains /= d + abs2(backend, omega)
-    if part.nonnegative:
-        newcomer = xp.sum(correlations, axis=-2, keepdims=True)
-        newcomer = newcomer + omega * xp.sum(z, axis=-1, keepdims=True)
-        gains = xp.where(newcomer > 0, gains, -backend.sum_squares(z, -1)[..., None])
-    return gains
-
-
-def _group_pairs(
-    part: Problem, fit: Fit, correlations: Array, distances: Array, links: Array
-) -> Array:
-    """The same, with g×g blocks in place of numbers; axes are (B, C, slot, group, ·, ·)."""
-    backend, xp, size = part.backend, part.backend.xp, part.group_size
-    root = backend.inverse_cholesky(group_grams(backend, fit.whitener, size))[:, :, :, None, ...]
-    links = xp.reshape(links, (*links.shape[:2], -1, size, part.groups, size))
-    omega = root @ xp.permute_dims(links, (0, 1, 2, 4, 3, 5))
-    z = in_groups(backend, fit.coefficients, size)[:, :, :, None, ...] @ hermitian(backend, root)
-    after = in_groups(backend, correlations, size)[:, :, None, ...] + z @ omega
-    whiten = backend.inverse_cholesky(
-        distances[:, :, None, ...] + hermitian(backend, omega) @ omega
-    )
-    regained = abs2(backend, after @ hermitian(backend, whiten))
-    return xp.sum(regained, axis=(-2, -1)) - xp.sum(abs2(backend, z), axis=(-2, -1))
+    counts = search.count[part.positions]
+    fit = fit_rows(part, *search.best_of(part))
+    slots = xp.arange(fit.groups.shape[1], device=backend.device)
+    groups = xp.arange(part.groups, device=backend.device)
+    # The step before which a slot may not be emptied, or a group taken back.
+    slot_barred = xp.zeros_like(fit.groups)
+    group_barred = xp.zeros((part.batch, part.groups), dtype=slots.dtype, device=backend.device)
+    tenure = backend.asarray(np.minimum(counts // 2, 2))[:, None]
+    for step in range(_WANDERING_STEPS):
+        search.terms.monitor.pulse()
+        barred = (slot_barred > step)[:, :, None] | (group_barred > step)[:, None, :]
+        gains = xp.where(barred, -xp.inf, swap_gains(part, fit))
+        gain = xp.max(gains, axis=-1)
+        slot = xp.argmax(gain, axis=-1, keepdims=True)
+        moving = (slots == slot) & (gain > -xp.inf)
+        leaving = backend.take_along(fit.groups, slot)
+        slot_barred = xp.where(moving, step + 1 + tenure, slot_barred)
+        group_barred = xp.where(groups == leaving, step + 6, group_barred)
+        fit = fit_rows(part, xp.where(moving, xp.argmax(gains, axis=-1), fit.groups), fit.used)
+        search.keep(part, fit)
 
 
 def exchange_workspace(search: Search, groups: int) -> int:

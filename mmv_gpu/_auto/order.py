@@ -38,7 +38,8 @@ class Order:
         telling = 3 * widths * part.group_size <= 2 * part.measurements
         if telling.any():
             found = _independent_signals(self._shape, part, fit, widths)
-            self._independent[at[telling]] = found[telling]
+            # A wider fit has eaten more of the noise's strong directions, so the least is kept.
+            self._independent[at[telling]] = np.minimum(found, self._independent[at])[telling]
         if part.noise_std is not None or (self._independent[at] == self._shape.signals).all():
             return
 

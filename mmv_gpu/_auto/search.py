@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mmv_gpu._arrays import HostArray, cast, download, energy, select, spread_groups
+from mmv_gpu._auto.criterion import Criterion
 from mmv_gpu._auto.elimination import eliminate
 from mmv_gpu._auto.evidence import weigh
-from mmv_gpu._auto.criterion import Criterion
 from mmv_gpu._auto.order import Order
 from mmv_gpu._fit import Fit, fit_rows, removal_losses
 from mmv_gpu._monitor import Monitor

@@ -10,19 +10,23 @@ from mmv_gpu._problem import Problem
 from mmv_gpu._unit import UnitSensing
 from mmv_gpu.backend import Array
 
-_LARGEST_WHOLE = 2**23
-"""Entries of a channel's Φ."""
+# In entries of a channel's Φ. A second start needs every column far more than an exchange does.
+_WHOLE_FOR_EXCHANGE = 2**22
+_WHOLE_FOR_RESTART = 2**24
+_LARGEST_SHORTLIST = 2**23
 
 
-def working_groups(search: Search) -> int:
-    """How many groups of columns the later stages see."""
+def working_groups(search: Search, restarting: bool) -> int:
+    """How many groups of columns the exchange, or a second start, sees."""
     problem = search.problem
     m, n = problem.sensing.shape
     needed = int(search.with_spare(problem, search.most).max())
-    if problem.sensing.is_dense:
-        columns = n if m * n <= _LARGEST_WHOLE else max(_LARGEST_WHOLE // m, 3 * m)
+    if not problem.sensing.is_dense:
+        columns = min(_LARGEST_SHORTLIST // (4 * m), n // 2)
+    elif m * n <= (_WHOLE_FOR_RESTART if restarting else _WHOLE_FOR_EXCHANGE):
+        columns = n
     else:
-        columns = min(_LARGEST_WHOLE // (4 * m), n // 2)
+        columns = max(min(_LARGEST_SHORTLIST // m, n // 16), 3 * m)
     return min(max(columns // problem.group_size, needed), problem.groups)
 
 
