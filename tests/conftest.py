@@ -1,6 +1,7 @@
 """One fixture, `library`, runs a test on every array library and device that is here."""
 
 import dataclasses
+import os
 from collections.abc import Callable
 from pathlib import Path
 
@@ -20,6 +21,9 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.differing_executors],
 )
 settings.load_profile("seeded")
+
+# PyLops loads cuBLAS on import if it sees CuPy, which fails without a GPU.
+os.environ.setdefault("CUPY_PYLOPS", "0")
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
