@@ -59,6 +59,11 @@ def cast(backend: Backend, array: Array, dtype: Any) -> Array:
     return array if array.dtype == dtype else backend.xp.astype(array, dtype)
 
 
+def contiguous(backend: Backend, array: Array) -> Array:
+    """`array` in row-major order. The standard has no word for it, but flattening does it."""
+    return backend.xp.reshape(backend.xp.reshape(array, (-1,)), array.shape)
+
+
 def upload(backend: Backend, values: HostArray, like: Array) -> Array:
     """Real host values on the device, in the precision of `like`."""
     double = is_double(backend, like.dtype)
@@ -120,6 +125,11 @@ def energy(backend: Backend, signals: Array) -> Array:
     """(B, ...) → (B,): each problem's squared Frobenius norm."""
     flat = backend.xp.reshape(signals, (signals.shape[0], math.prod(signals.shape[1:])))
     return backend.sum_squares(flat, -1)
+
+
+def count_true(backend: Backend, mask: Array) -> Array:
+    """Boolean (B, W) → (B,)."""
+    return backend.xp.sum(backend.xp.astype(mask, backend.xp.int32), axis=-1)
 
 
 def safe_norms(backend: Backend, array: Array, axis: int) -> Array:

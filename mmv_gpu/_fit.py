@@ -32,26 +32,35 @@ class Fit(NamedTuple):
     whitener: Array  # (B, C, R, R): T, such that the rows of T @ atoms are orthonormal
 
 
-def fit_rows(problem: Problem, groups: Array, used: Array, *, constrained: bool = True) -> Fit:
+def fit_rows(
+    problem: Problem, groups: Array, used: Array, *, constrained: bool = True, full: bool = False
+) -> Fit:
     """Fit `problem`, whose Φ and Y have unit scale, on the `used` (B, W) of `groups` (B, W).
 
     A column that depends on those in earlier slots is left out, so order the slots by merit.
+    `full` promises that every slot is used, which spares the masking.
     """
     backend, xp = problem.backend, problem.backend.xp
     size = problem.group_size
     atoms = problem.sensing.columns(rows_of(backend, groups, size))
     live = spread_groups(backend, used, size)[:, None, :]
-    gram = atoms @ hermitian(backend, atoms)
     ridge = ridge_for(problem)
-    whitener = _whiten(backend, gram, live, ridge)
+    gram = atoms @ hermitian(backend, atoms)
+    unit = identity(backend, gram.shape[-1], gram.dtype)
+    gram += ridge * unit
+
+    def whiten(live: Array) -> Array:
+        both = live[..., :, None] & live[..., None, :]
+        return backend.inverse_cholesky(xp.where(both, gram, unit))
+
+    whitener = backend.inverse_cholesky(gram) if full else whiten(live)
 
     independent = real(backend, xp.linalg.diagonal(whitener)) < (64 * ridge) ** -0.5
-    all_independent, all_used = backend.to_host(xp.stack([xp.all(independent), xp.all(used)]))
-    if not all_independent:
-        live = live & independent
-        whitener = _whiten(backend, gram, live, ridge)
+    if not backend.to_host(xp.all(independent)):
+        live, full = live & independent, False
+        whitener = whiten(live)
         used = sum_groups(backend, cast(backend, live, xp.int32), size) > 0
-    if not (all_independent and all_used):
+    if not full:
         atoms = xp.where(live[..., None], atoms, 0.0)
 
     def regress(signals: Array) -> Array:
@@ -75,13 +84,6 @@ def ridge_for(problem: Problem) -> float:
     """What keeps the Gram matrix of unit columns positive definite in spite of rounding."""
     rows = min(max(problem.sensing.shape[0], 16), 1000)
     return 4 * rows * epsilon(problem.backend, problem.y.dtype)
-
-
-def _whiten(backend: Backend, gram: Array, live: Array, ridge: float) -> Array:
-    xp = backend.xp
-    unit = identity(backend, gram.shape[-1], gram.dtype)
-    both = live[..., :, None] & live[..., None, :]
-    return backend.inverse_cholesky(xp.where(both, gram + ridge * unit, unit))
 
 
 def in_groups(backend: Backend, signals: Array, group_size: int) -> Array:

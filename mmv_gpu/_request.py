@@ -1,6 +1,7 @@
 """One call's arguments, checked against each other and against the method."""
 
 import math
+import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -81,10 +82,12 @@ def read_request(
         noise_std = read_noise_std(noise_std, shapes.batch)
     if start is not None:
         start = _read_start(start, shapes, complex_)
-    if memory_limit is None:
+    if memory_limit is not None:
+        memory = whole_number("memory_limit", memory_limit, 1)
+    elif shapes.batch > 1:
         memory = int(_SHARE_OF_FREE_MEMORY * matrices.backend.free_memory())
     else:
-        memory = whole_number("memory_limit", memory_limit, 1)
+        memory = sys.maxsize  # there is nothing to cut
     progress, history = switch("progress", progress), switch("history", history)
 
     matrices.check_finite()

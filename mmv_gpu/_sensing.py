@@ -1,5 +1,6 @@
 """All that the solver may ask of Φ, and its dense implementation."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from mmv_gpu._arrays import (
     cast,
     conj,
-    flat_indices,
+    contiguous,
     hermitian,
     identity,
     safe_norms,
@@ -141,7 +142,7 @@ class DenseSensing(Sensing):
         self.shared = matrix.shape[0] == 1
 
     def forward(self, signals: Array) -> Array:
-        return multiply(self.backend, signals, self.matrix.mT)
+        return multiply(self.backend, signals, self._transpose)
 
     def adjoint(self, measurements: Array) -> Array:
         # Conjugating the signals twice spares a second copy of Φ.
@@ -161,22 +162,22 @@ class DenseSensing(Sensing):
         backend, xp = self.backend, self.backend.xp
         batch, width = indices.shape
         _, channels, m, n = self.matrix.shape
-        if not self.shared and m * n * channels * batch > BLOCK_ENTRIES:
+        if not self.shared:
             return backend.take_along(self.matrix, indices[:, None, None, :]).mT
-        flat = xp.reshape(indices if self.shared else flat_indices(backend, indices, n), (-1,))
-        if not self.shared or (batch * width > n and m * n <= BLOCK_ENTRIES):
-            chosen = backend.take(self._column_table, flat)
+        flat = xp.reshape(indices, (-1,))
+        if batch * width > n:
+            chosen = backend.take(self._transpose, flat, axis=2)
         else:
-            chosen = backend.take(xp.reshape(self.matrix, (channels * m, n)), flat, axis=1).mT
-        return xp.permute_dims(xp.reshape(chosen, (batch, width, channels, m)), (0, 2, 1, 3))
+            chosen = backend.take(self.matrix, flat, axis=3).mT
+        return xp.permute_dims(xp.reshape(chosen, (channels, batch, width, m)), (1, 0, 2, 3))
 
     @cached_property
-    def _column_table(self) -> Array:
-        """(problems·N, C·M), so that a column is contiguous."""
-        xp = self.backend.xp
-        _, channels, m, _ = self.matrix.shape
-        flattened = xp.reshape(xp.permute_dims(self.matrix, (0, 3, 1, 2)), (-1,))
-        return xp.reshape(flattened, (-1, channels * m))
+    def _transpose(self) -> Array:
+        """Written out for a small shared Φ, whose products and gathers are far quicker so."""
+        transpose = self.matrix.mT
+        if not self.shared or math.prod(transpose.shape) > BLOCK_ENTRIES:
+            return transpose
+        return contiguous(self.backend, transpose)
 
     def gram(self, scale: Array | None = None) -> Array:
         total = None

@@ -8,6 +8,7 @@ import numpy as np
 
 from mmv_gpu._auto.exchange import exchange, exchange_workspace, wander
 from mmv_gpu._auto.narrowing import narrowed
+from mmv_gpu._auto.offers import judge, offer
 from mmv_gpu._auto.order import Order
 from mmv_gpu._auto.propagation import propagate
 from mmv_gpu._auto.restart import restart_workspace
@@ -60,16 +61,17 @@ def solve(
 def _first_search(search: Search, effort: str) -> None:
     """Stage 2, after a look at the caller's guess."""
     _, channels, columns, _ = search.problem.y.shape
-    schedule = (*opening(channels * columns), *(() if effort == "fast" else RISING))
+    first = opening(channels * columns)
+    then = () if effort == "fast" else RISING
     for part in search.parts():
         if part.start is not None:
             scores = row_scores(part.backend, part.start, part.group_size)
-            search.offer(part, scores, search.most[part.positions])
+            offer(search, part, scores, search.most[part.positions])
     if search.problem.sparsity is None:
-        split_growing(search, schedule)
+        split_growing(search, first, then)
         return
     for part in search.parts():
-        split(search, part, search.most[part.positions], schedule)
+        split(search, part, search.most[part.positions], (*first, *then))
 
 
 def _second_starts(search: Search, effort: str) -> list[Start]:
@@ -108,7 +110,9 @@ def _refine_part(search: Search, part: Problem, start: Start | None, count: int)
         held = search.count[part.positions]
         width = max(int(held.max()), 1)
         first = backend.asarray(np.tile(np.arange(width), (part.batch, 1)))
-        twig.consider(twig.problem, first, leading_slots(backend, held, width))
+        judge(
+            twig, twig.problem, fit_rows(twig.problem, first, leading_slots(backend, held, width))
+        )
     else:
         start(twig)
     for open_part in twig.parts():
@@ -116,7 +120,11 @@ def _refine_part(search: Search, part: Problem, start: Start | None, count: int)
     for open_part in twig.parts(among=~twig.likely & (start is not None)):
         wander(twig, open_part)
     groups, used = twig.best_of(twig.problem)
-    search.merge(part, twig, groups if whole else backend.take_along(chosen, groups), used)
+    judge(
+        search, part, fit_rows(part, groups if whole else backend.take_along(chosen, groups), used)
+    )
+    search.iterations[part.positions] = twig.iterations
+    search.out_of_budget[part.positions] = twig.out_of_budget & search.is_open(part)
 
 
 METHOD = Method(

@@ -4,7 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmv_gpu._arrays import HostArray, at_least, cast, download, scatter, spans, sum_groups
+from mmv_gpu._arrays import (
+    HostArray,
+    at_least,
+    cast,
+    count_true,
+    download,
+    scatter,
+    spans,
+    sum_groups,
+)
 from mmv_gpu._fit import Fit, removal_losses
 from mmv_gpu._problem import Problem
 from mmv_gpu._sensing import BLOCK_ENTRIES
@@ -33,9 +42,12 @@ def survey(problem: Problem, fit: Fit) -> Outsiders:
     # Scaled up first, as a small residual's square would vanish in single precision.
     misfit = at_least(backend, fit.misfit, 1e-30)[:, None]
     residual = cast(backend, fit.residual / xp.sqrt(misfit)[..., None, None], quick.dtype)
-    gains = backend.sum_squares(quick.adjoint(residual), -2) / distance
+    correlations = quick.adjoint(residual)
+    gains = backend.sum_squares(correlations, -2) / distance
     # A column at distance d with gain G replaces a row of loss L only if L < G(1 + √(1−d))²/d.
     threats = gains * (1 + xp.sqrt(overlap)) ** 2 / distance
+    if problem.nonnegative:
+        gains = backend.sum_squares(at_least(backend, correlations, 0.0), -2) / distance
 
     held = scatter(backend, fit.used, fit.groups, fit.used, problem.groups)
     gains, threats, overlap = (
@@ -65,8 +77,8 @@ def weigh(problem: Problem, fit: Fit, margin: float) -> Evidence:
         xp.max(outsiders.overlaps, axis=-1),
         fit.misfit,
         xp.sum(xp.where(clear, losses, 0.0), axis=-1),
-        xp.sum(xp.astype(fit.used, xp.int32), axis=-1),
-        xp.sum(xp.astype(clear, xp.int32), axis=-1),
+        count_true(backend, fit.used),
+        count_true(backend, clear),
     )
     certain = (count > 0) & (clear_count == count)
     spare = problem.measurements / problem.group_size - count

@@ -7,6 +7,7 @@ from mmv_gpu._arrays import (
     scatter,
 )
 from mmv_gpu._auto.evidence import survey
+from mmv_gpu._auto.offers import offer, same_misfit
 from mmv_gpu._auto.search import Search
 from mmv_gpu._auto.swap_gains import swap_gains
 from mmv_gpu._fit import Fit, fit_rows
@@ -27,8 +28,8 @@ def exchange(search: Search, part: Problem) -> None:
         gains = survey(part, fit_rows(part, groups, used)).gains
         held = scatter(backend, used, groups, used, part.groups)
         before = search.misfit[part.positions]
-        search.offer(part, xp.where(held, xp.inf, gains), search.count[part.positions])
-        changed = ~np.isclose(search.misfit[part.positions], before, rtol=1e-9, atol=0)
+        offer(search, part, xp.where(held, xp.inf, gains), search.count[part.positions])
+        changed = ~same_misfit(search.misfit[part.positions], before)
         again = search.is_open(part) & changed
         if not again.any():
             return

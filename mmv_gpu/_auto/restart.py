@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple
 
 from mmv_gpu._arrays import Record, select
+from mmv_gpu._auto.offers import offer
 from mmv_gpu._auto.search import Search
 from mmv_gpu._problem import Problem
 from mmv_gpu.backend import Array
@@ -36,7 +37,7 @@ def restart(
         for _ in range(length):
             state, scores, residual, steady = step(part, state)
             search.tally(part, residual)
-        search.offer(part, scores, search.most[part.positions])
+        offer(search, part, scores, search.most[part.positions], generous=True)
         search.report(name)
         going = search.is_open(part) & ~backend.to_host(steady)
 

@@ -3,27 +3,48 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from mmv_gpu._arrays import HostArray, cast, select, upload
+from mmv_gpu._auto.offers import offer
 from mmv_gpu._auto.search import Search
 from mmv_gpu._kernel import Iterate, admm_step
 from mmv_gpu._problem import Problem
 from mmv_gpu._projection import RowProjection
 from mmv_gpu._unit import FIRST_PENALTY
 
-Schedule = Sequence[tuple[float, int]]
-"""Rounds of (penalty over the mean eigenvalue of ΦΦᴴ, iterations), each ending in a fit."""
+
+class Round(NamedTuple):
+    """Some iterations, and then a fit."""
+
+    penalty: float  # over the mean eigenvalue of ΦΦᴴ
+    iterations: int
+    generous: bool = True  # with many spare rows in the fit
+    hasty: bool = False  # the fit is dropped unless it looks final
+
+
+Schedule = Sequence[Round]
 
 # A coherent Φ finds its rows near 1e-5 and 1e-4; noise calls for the larger penalties.
-RISING: Schedule = ((1e-5, 16), (1e-4, 16), (1e-3, 20), (1e-2, 20), (1e-1, 12))
+RISING: Schedule = (
+    Round(1e-5, 16),
+    Round(1e-4, 16),
+    Round(1e-3, 20),
+    Round(1e-2, 20),
+    Round(0.1, 12),
+)
 
 
 def opening(signals: int) -> Schedule:
     """The first rounds, which end most problems. More signals reveal the rows sooner."""
-    first = 3 if signals >= 8 else 5 if signals >= 3 else 10
-    return ((FIRST_PENALTY, first), (FIRST_PENALTY, first + 3))
+    first, second, third = (3, 3, 4) if signals >= 8 else (4, 5, 8) if signals >= 3 else (8, 8, 8)
+    return (
+        Round(FIRST_PENALTY, first, generous=False, hasty=True),
+        Round(FIRST_PENALTY, second, hasty=True),
+        Round(FIRST_PENALTY, third),
+    )
 
 
 def split(search: Search, part: Problem, counts: HostArray, schedule: Schedule) -> None:
@@ -32,7 +53,7 @@ def split(search: Search, part: Problem, counts: HostArray, schedule: Schedule) 
     unit = part.sensing.unit
     mean_eigenvalue = unit.mean_eigenvalue
     iterate = None
-    for share, length in schedule:
+    for share, length, generous, hasty in schedule:
         left = search.terms.budget - search.iterations[part.positions]
         # Problems in one call have the same count, so none is cut short for a neighbour's sake.
         steps = int(min(length, left.min()))
@@ -44,7 +65,8 @@ def split(search: Search, part: Problem, counts: HostArray, schedule: Schedule) 
             for _ in range(steps):
                 iterate, _, residual = admm_step(quick, y, iterate, project, penalty)
                 search.tally(part, residual)
-            search.offer(part, project.scores(iterate.v), counts)
+            hasty = hasty and steps < left.min()
+            offer(search, part, project.scores(iterate.v), counts, generous=generous, hasty=hasty)
             search.report(f"ADMM, penalty {share:g}")
         going = search.is_open(part) & ~search.likely[part.positions]
         if steps < length:
@@ -68,13 +90,13 @@ def _first_iterate(part: Problem, penalty: float) -> Iterate:
     return Iterate(v if start is None else v + start, u)
 
 
-def split_growing(search: Search, schedule: Schedule) -> None:
+def split_growing(search: Search, first: Schedule, then: Schedule) -> None:
     """With the sparsity unknown: a short run at each doubling of s, so that a small K is cheap.
 
-    The whole `schedule` then runs a little above the best count found.
+    Each run is as long as `first`. `then` follows, a little above the best count found.
     """
     generous = np.minimum(search.most, np.ceil(0.57 * search.room).astype(np.int64))
-    short = ((FIRST_PENALTY, sum(length for _, length in schedule[:2])),)
+    short = [Round(FIRST_PENALTY, sum(one.iterations for one in first), generous=False)]
     level = max(8 // search.problem.group_size, 2)
     while True:
         for part in search.parts(among=~search.likely):
@@ -84,7 +106,7 @@ def split_growing(search: Search, schedule: Schedule) -> None:
         level *= 2
     for part in search.parts(among=~search.likely):
         counts = np.minimum(search.count + search.count // 4 + 2, search.most)
-        split(search, part, counts[part.positions], schedule[2:])
+        split(search, part, counts[part.positions], then)
 
 
 def scattered_start(search: Search, seed: int) -> None:

@@ -87,9 +87,7 @@ def _settled(unit: Problem, estimate: Array, dust: float) -> Array:
 
     n = unit.groups
     rank = np.broadcast_to(unit.sensing.unit.rank, unit.batch)
-    rows, used = top_slots(
-        backend, scores, np.minimum(nonzero, unit.y.shape[3]).astype(int) * close
-    )
+    rows, used = top_slots(backend, scores, np.minimum(nonzero, rank).astype(int) * close)
     fit, repeats = _refit(unit, rows, used)
     accounted = scatter(backend, used, rows, fit.used | repeats, n)
     stray = xp.sum(xp.where(accounted, 0.0, scores), axis=-1)

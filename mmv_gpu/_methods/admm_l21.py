@@ -47,7 +47,7 @@ def solve(
     monitor: Monitor,
     *,
     max_iter: int = 10_000,
-    tol: float = 1e-6,
+    tol: float = 1e-5,
     lam: float | None = None,
     rho: float | None = None,
 ) -> Outcome:

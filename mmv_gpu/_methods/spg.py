@@ -1,8 +1,8 @@
 """Spectral projected gradient for min ‖S‖₂,₁ subject to ‖Y − ΦS‖ ≤ σ.
 
 The misfit is minimised over a ball ‖S‖₂,₁ ≤ τ, while Newton's method raises τ towards the radius
-at which the misfit is σ. The Newton step is taken from the dual value, so τ never passes the
-optimum: the first iterate that fits within σ solves the problem.
+at which the misfit is σ. The dual value keeps τ from straying past the optimum, so the first
+iterate that fits within σ solves the problem.
 """
 
 from typing import NamedTuple
@@ -31,11 +31,16 @@ _MEMORY = 10
 """A full step need only improve on the worst of this many recent misfits."""
 _SUFFICIENT_DECREASE = 1e-4
 _LONGEST_STEP = 1e5
+_STALL = 1e-4
+"""A misfit that changes by less than this share in a step has settled."""
+_OVERSHOOT = 1000
+"""τ, and so the answer's norm, exceeds the optimum by a share of at most this many times `tol`."""
 
 
 class _State(NamedTuple):
     signals: Array  # (B, 1, J, N)
     residual: Array  # (B, 1, J, M)
+    floor: Array  # (B,): the optimal ‖S‖₂,₁ is proven to be at least this
     radius: Array  # τ: (B,)
     length: Array  # the spectral step: (B,)
     misfits: Array  # (B, _MEMORY), the latest first
@@ -44,7 +49,7 @@ class _State(NamedTuple):
 
 
 def solve(
-    problem: Problem, monitor: Monitor, *, max_iter: int = 10_000, tol: float = 1e-6
+    problem: Problem, monitor: Monitor, *, max_iter: int = 10_000, tol: float = 1e-5
 ) -> Outcome:
     """Iterate until ‖Y − ΦS‖ ≤ σ + tol·‖Y‖, where σ = noise_std·√(M·J), or 0."""
     backend, xp = problem.backend, problem.backend.xp
@@ -60,6 +65,7 @@ def solve(
     state = _State(
         signals=unit.zeros(),
         residual=unit.y,
+        floor=xp.zeros_like(sigma),
         radius=xp.zeros_like(sigma),
         length=xp.ones_like(sigma),
         misfits=xp.stack([unit.size] * _MEMORY, axis=-1),
@@ -72,10 +78,7 @@ def solve(
 def _step(part: Problem, state: _State, tol: float) -> Advance[_State]:
     backend, xp = part.backend, part.backend.xp
     descent = part.sensing.adjoint(state.residual)
-    misfit = state.misfits[:, 0]
-    steepness = dual_norm(backend, descent, state.weights)
-    dual_value = _inner(backend, state.signals, descent) + misfit - state.sigma * xp.sqrt(misfit)
-    radius = at_least(backend, dual_value / nonzero_or_one(backend, steepness), state.radius)
+    floor, radius = _radii(backend, state, descent, tol)
 
     trial = state.signals + per_problem(state.length) * descent
     trial = project_on_ball(backend, trial, state.weights, radius)
@@ -94,18 +97,35 @@ def _step(part: Problem, state: _State, tol: float) -> Advance[_State]:
     after = state._replace(
         signals=state.signals + share * direction,
         residual=residual,
+        floor=floor,
         radius=radius,
         length=at_most(backend, spectral, _LONGEST_STEP),
         misfits=xp.concat([energy(backend, residual)[:, None], state.misfits[:, :-1]], axis=-1),
     )
     fits = xp.sqrt(trial_misfit) <= state.sigma + tol
-    is_least_squares = energy(backend, descent) <= tol**2 * misfit
+    is_least_squares = energy(backend, descent) <= tol**2 * state.misfits[:, 0]
     return Advance(
         after,
         trial,
         fits | is_least_squares,
         lambda: {"residual": part.relative(trial_residual)},
     )
+
+
+def _radii(backend: Backend, state: _State, descent: Array, tol: float) -> tuple[Array, Array]:
+    """The next (B,) `floor` and `radius`, given `descent` = Φᴴ·residual."""
+    xp = backend.xp
+    misfit = state.misfits[:, 0]
+    norm = xp.sqrt(misfit)
+    steepness = nonzero_or_one(backend, dual_norm(backend, descent, state.weights))
+    newton_step = norm * (norm - state.sigma) / steepness
+    dual_value = _inner(backend, state.signals, descent) / steepness + newton_step
+    floor = at_least(backend, dual_value, state.floor)
+
+    # The dual value lags where the solution is not sparse. There, trust a misfit that has settled.
+    stalled = (xp.abs(misfit - state.misfits[:, 1]) < _STALL * misfit) & (norm > 2 * state.sigma)
+    bold = at_most(backend, state.radius + newton_step, floor * (1 + _OVERSHOOT * tol))
+    return floor, at_least(backend, xp.where(stalled, bold, state.radius), floor)
 
 
 def _inner(backend: Backend, left: Array, right: Array) -> Array:

@@ -1,0 +1,101 @@
+"""The two ℓ2,1 methods against other solvers and the optimality conditions.
+
+The columns of Φ are unequal, so that solving the problem for unit columns would fail.
+"""
+
+import numpy as np
+import pytest
+import spgl1
+from numpy.testing import assert_allclose
+from sklearn.linear_model import MultiTaskLasso
+
+import mmv_gpu as mmv
+
+shapes = pytest.mark.parametrize("shape", [(60, 25), (15, 40)], ids=["wide", "tall"])
+real_and_complex = pytest.mark.parametrize("complex_values", [False, True])
+
+
+def uneven_problem(n, m, k, **options):
+    phi, y, _ = mmv.make_problem(n, m, k, 3, **options)
+    return phi * np.random.default_rng(1).uniform(1, 4, n), y
+
+
+def l21(solution):
+    return np.linalg.norm(solution, axis=1).sum()
+
+
+def by_spgl1(phi, y, sigma):
+    tight = {"opt_tol": 1e-9, "bp_tol": 1e-9, "dec_tol": 1e-9, "iter_lim": 2000}
+    with np.errstate(invalid="ignore"):  # it divides zero rows by their norm
+        return spgl1.spg_mmv(phi, y, sigma, **tight)[0]
+
+
+def assert_stationary(phi, y, solution, lam, tolerance):
+    """Φᴴ(Y − ΦS) is λ times a subgradient of the ℓ2,1 norm at S."""
+    gradient = phi.conj().T @ (y - phi @ solution) / lam
+    active = solution.any(axis=1)
+    directions = solution[active] / np.linalg.norm(solution[active], axis=1, keepdims=True)
+    assert 0 < active.sum() < len(active)
+    assert_allclose(gradient[active], directions, atol=tolerance)
+    assert np.linalg.norm(gradient[~active], axis=1).max() <= 1 + tolerance
+
+
+@shapes
+def test_denoising_agrees_with_spgl1(shape):
+    phi, y = uneven_problem(*shape, 5, snr_db=20)
+    sigma = 0.12 * np.linalg.norm(y)
+    result = mmv.solve(phi, y, method="spg", noise_std=sigma / np.sqrt(y.size))
+    assert_allclose(result.solution, by_spgl1(phi, y, sigma), atol=2e-3)
+    assert result.residual == pytest.approx(0.12, abs=2e-5)
+
+
+@real_and_complex
+def test_denoising_is_optimal(complex_values):
+    phi, y = uneven_problem(60, 25, 5, snr_db=20, complex_values=complex_values)
+    solution = mmv.solve(phi, y, method="spg", noise_std=0.05, tol=1e-9).solution
+    residual = y - phi @ solution
+    assert np.linalg.norm(residual) == pytest.approx(0.05 * np.sqrt(y.size))
+    lam = np.linalg.norm(phi.conj().T @ residual, axis=1).max()
+    assert_stationary(phi, y, solution, lam, 1e-5)
+
+
+@pytest.mark.parametrize("method", ["spg", "admm_l21"])
+def test_basis_pursuit_keeps_its_own_answer_where_that_is_not_the_sparsest(method):
+    phi, y = uneven_problem(60, 25, 12)
+    result = mmv.solve(phi, y, method=method)
+    assert result.residual < 1e-4
+    assert l21(result.solution) == pytest.approx(l21(by_spgl1(phi, y, 0)), rel=2e-3)
+    assert l21(result.solution) < 0.99 * l21(mmv.solve(phi, y, method="msbl").solution)
+
+
+@pytest.mark.parametrize("method", ["spg", "admm_l21"])
+def test_noise_that_explains_everything_gives_zero(method):
+    phi, y = uneven_problem(60, 25, 5)
+    result = mmv.solve(phi, y, method=method, noise_std=10)
+    assert not result.support.any()
+    assert result.status == mmv.Status.CONVERGED
+
+
+@shapes
+@pytest.mark.parametrize("rho", [None, 0.5])
+def test_group_lasso_agrees_with_scikit_learn(shape, rho):
+    phi, y = uneven_problem(*shape, 5, snr_db=20)
+    lasso = MultiTaskLasso(0.4 / len(y), fit_intercept=False, tol=1e-12).fit(phi, y)
+    result = mmv.solve(phi, y, method="admm_l21", lam=0.4, rho=rho, tol=1e-9)
+    assert_allclose(result.solution, lasso.coef_.T, atol=1e-7)
+
+
+@real_and_complex
+@pytest.mark.parametrize("snr_db", [20, None])
+def test_group_lasso_is_optimal(library, complex_values, snr_db):
+    phi, y = uneven_problem(60, 25, 5, snr_db=snr_db, complex_values=complex_values)
+    result = library.solve(phi, y, method="admm_l21", lam=0.4, tol=1e-8)
+    assert_stationary(phi, y, result.solution, 0.4, 1e-6)
+
+
+def test_lam_from_the_noise_level_keeps_the_true_rows_and_few_others():
+    problem = mmv.make_problem(120, 50, 6, 6, snr_db=20)
+    noise_std = np.std(problem.y - problem.phi @ problem.solution)
+    support = mmv.solve(problem.phi, problem.y, method="admm_l21", noise_std=noise_std).support
+    assert support[problem.support].all()
+    assert support.sum() <= 9
