@@ -7,7 +7,7 @@ from mmv_gpu.backend import Array
 
 # LAPACK's triangular routines run at a fraction of the matrix-product rate, so larger orders are
 # halved until they are this small.
-_LAPACK_ORDER = 40
+_LAPACK_ORDER = 63
 # Up to this order, a call per matrix costs more than substituting across a tall stack.
 _TINY_ORDER = 16
 
@@ -49,11 +49,11 @@ def _invert_one_by_one(stack: Array) -> Array:
 
 def _invert_across_stack(stack: Array) -> Array:
     """Cholesky's method bordered a row at a time, with the stack as the fast axis."""
-    matrices = np.ascontiguousarray(stack.transpose(1, 2, 0))
-    inverse = np.zeros_like(matrices)
+    matrices = stack.transpose(1, 2, 0)
+    inverse = np.zeros(matrices.shape, stack.dtype)
     for row in range(len(matrices)):
         known = inverse[:row, :row]
-        border = np.einsum("ijb,jb->ib", known, matrices[:row, row])
+        border = np.einsum("ijb,jb->ib", known, matrices[:row, row].copy())
         conjugate = border.conj()
         square = (matrices[row, row] - np.einsum("ib,ib->b", border, conjugate)).real
         pivot = 1 / np.sqrt(np.where(square > 0, square, np.nan))

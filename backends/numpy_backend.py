@@ -1,19 +1,23 @@
 """NumPy, with LAPACK through SciPy."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import Any, Self
 
 import numpy as np
-from mmv_gpu_backends._blas_pools import blas_pools
-from mmv_gpu_backends._cholesky import inverse_cholesky
 from numpy.typing import NDArray
 
 from mmv_gpu.backend import Array, Backend
 
+from ._blas_pools import blas_pools
+from ._cholesky import inverse_cholesky
+from ._heap import recycle_temporaries
+from ._namespace import xp
+
 # A vectorised sort beats selection on rows up to about this length.
 _SHORT_ROW = 512
+_TINY_GRAM = 24
+_LARGEST_SINGLE = float(np.finfo(np.float32).max)
 
 
 class NumpyBackend(Backend):
@@ -22,19 +26,26 @@ class NumpyBackend(Backend):
     label = "cpu"
     has_double = True
 
+    def __init__(self, xp: Any, device: Any) -> None:
+        super().__init__(xp, device)
+        recycle_temporaries()
+
     @classmethod
     def holding(cls, array: Any) -> Self | None:
-        return cls(np, "cpu") if isinstance(array, np.ndarray) else None
+        return cls(xp, "cpu") if isinstance(array, np.ndarray) else None
 
     @classmethod
     def on(cls, device: str | None) -> Self:
         if device not in (None, "cpu"):
             raise RuntimeError("NumPy runs on the CPU only")
-        return cls(np, "cpu")
+        return cls(xp, "cpu")
 
     @classmethod
     def devices(cls) -> list[str]:
         return ["cpu"]
+
+    def asarray(self, array: Any) -> Array:
+        return np.asarray(array)
 
     def to_host(self, array: Array) -> NDArray[Any]:
         return np.asarray(array)
@@ -42,10 +53,8 @@ class NumpyBackend(Backend):
     def host_threads(self) -> int:
         return blas_pools().threads()
 
-    @contextmanager
-    def single_threaded(self) -> Iterator[None]:
-        with blas_pools().held_to_one():
-            yield
+    def single_threaded(self) -> AbstractContextManager[object]:
+        return blas_pools().held_to_one()
 
     def sum_squares(self, array: Array, axis: int) -> Array:
         is_complex = array.dtype.kind == "c"
@@ -55,15 +64,28 @@ class NumpyBackend(Backend):
             return self.sum_squares(array.real, axis) + self.sum_squares(array.imag, axis)
         return np.einsum("...i,...i->..." if axis == -1 else "...ij,...ij->...j", array, array)
 
+    def gram(self, rows: Array) -> Array:
+        if rows.dtype.kind == "c":
+            return rows @ rows.conj().mT
+        # NumPy hands a matrix times itself to BLAS's syrk, which is slow to start.
+        return rows @ (rows.copy() if rows.shape[-2] <= _TINY_GRAM else rows).mT
+
     def top_indices(self, scores: Array, count: int) -> Array:
         if count == 1:
             return scores.argmax(axis=-1)[:, None]
-        chosen = np.argpartition(scores, -count, axis=-1)[:, -count:]
+        if scores.size <= _SHORT_ROW:
+            return (-scores).argsort(axis=-1)[:, :count]
+        if scores.shape[-1] <= _SHORT_ROW and scores.dtype == np.float32:
+            return _top_by_sorting(scores, count)
+        chosen = scores.argpartition(-count, axis=-1)[:, -count:]
         return self.take_along(chosen, (-self.take_along(scores, chosen)).argsort(axis=-1))
 
     def top_mask(self, scores: Array, count: int) -> Array:
-        short = scores.shape[-1] <= _SHORT_ROW
-        ordered = np.sort(scores) if short else np.partition(scores, -count)
+        ordered = scores.copy()
+        if scores.shape[-1] <= _SHORT_ROW:
+            ordered.sort()
+        else:
+            ordered.partition(-count)
         mask = scores >= ordered[:, -count, None]
         if np.count_nonzero(mask) != count * len(scores):
             tied = np.count_nonzero(mask, axis=-1) != count
@@ -76,6 +98,8 @@ class NumpyBackend(Backend):
         return array.take(indices, axis=axis)
 
     def take_along(self, array: Array, indices: Array) -> Array:
+        if array.size == array.shape[-1]:
+            return array.take(indices).reshape(*array.shape[:-1], -1)
         starts = np.arange(0, array.size, array.shape[-1]).reshape(*array.shape[:-1], 1)
         return array.take(indices + starts)
 
@@ -87,3 +111,14 @@ class NumpyBackend(Backend):
         order = matrices.shape[-1]
         stack = matrices.reshape(math.prod(matrices.shape[:-2]), order, order)
         return inverse_cholesky(stack).reshape(matrices.shape)
+
+
+def _top_by_sorting(scores: Array, count: int) -> Array:
+    """Sorting values is several times quicker than sorting indices, so each value carries its own.
+
+    A float32 leaves 29 bits of a float64 free. Filling them turns ±∞ into NaN, hence the clip.
+    """
+    keys = scores.clip(-_LARGEST_SINGLE, _LARGEST_SINGLE).astype(np.float64)
+    keys.view(np.int64)[...] |= np.arange(scores.shape[-1])
+    keys.sort()
+    return keys[:, : -count - 1 : -1].view(np.int64) & (_SHORT_ROW - 1)

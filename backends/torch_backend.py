@@ -11,9 +11,15 @@ from numpy.typing import NDArray
 
 from mmv_gpu.backend import Array, Backend
 
+from ._heap import recycle_temporaries
+
 
 class TorchBackend(Backend):
     """PyTorch on one device."""
+
+    def __init__(self, xp: Any, device: Any) -> None:
+        super().__init__(xp, device)
+        recycle_temporaries()
 
     @classmethod
     def holding(cls, array: Any) -> Self | None:
@@ -80,6 +86,18 @@ class TorchBackend(Backend):
 
     def host_threads(self) -> int:
         return int(torch.get_num_threads()) if self.device.type == "cpu" else 1
+
+    @contextmanager
+    def single_threaded(self) -> Iterator[None]:
+        threads = torch.get_num_threads()
+        if threads == 1:  # a thread inherits the limit of the one that started it
+            yield
+            return
+        torch.set_num_threads(1)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)
 
     def top_indices(self, scores: Array, count: int) -> Array:
         return torch.topk(scores, count).indices

@@ -170,6 +170,8 @@ def rows_of(backend: Backend, groups: Array, group_size: int) -> Array:
 def flat_indices(backend: Backend, indices: Array, length: int) -> Array:
     """(B, W) positions within rows of `length` → (B, W) positions in the flattened (B, length)."""
     batch = indices.shape[0]
+    if batch == 1:
+        return indices
     starts = backend.xp.arange(
         0, batch * length, length, dtype=indices.dtype, device=backend.device
     )

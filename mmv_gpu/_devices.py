@@ -60,11 +60,17 @@ def home_of(array: object) -> Backend | None:
     return Backend.holding(array)
 
 
+def is_numpy(backend: Backend) -> bool:
+    return bool(backend.xp.__name__ == "numpy")
+
+
 def choose_backend(homes: Sequence[Backend], device: object, name: str | None) -> Backend:
     """Where to work, given where the inputs are and the caller's `device` and `backend`."""
     wanted = _device_name(device)
     # An input that is already on an accelerator has the first say, and NumPy the last.
-    home = max(homes, key=lambda one: (one.label != "cpu", one.xp is not np))
+    home = max(homes, key=lambda one: (one.label != "cpu", not is_numpy(one)))
+    if name is None and wanted is None:
+        return home
     if name is not None:
         candidates = [name]
     else:

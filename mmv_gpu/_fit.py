@@ -18,6 +18,9 @@ from mmv_gpu._nonnegative import nonnegative_least_squares
 from mmv_gpu._problem import Problem
 from mmv_gpu.backend import Array, Backend
 
+_PLAIN_INFLATION = 20
+"""The largest diagonal entry of an inverse Gram matrix that costs a fit about one digit."""
+
 
 class Fit(NamedTuple):
     """The best fit on W slots, each a group of g rows or empty; R = W·g."""
@@ -44,40 +47,58 @@ def fit_rows(
     size = problem.group_size
     atoms = problem.sensing.columns(rows_of(backend, groups, size))
     live = spread_groups(backend, used, size)[:, None, :]
-    ridge = ridge_for(problem)
-    gram = atoms @ hermitian(backend, atoms)
-    unit = identity(backend, gram.shape[-1], gram.dtype)
-    gram += ridge * unit
-
-    def whiten(live: Array) -> Array:
-        both = live[..., :, None] & live[..., None, :]
-        return backend.inverse_cholesky(xp.where(both, gram, unit))
-
-    whitener = backend.inverse_cholesky(gram) if full else whiten(live)
-
-    independent = real(backend, xp.linalg.diagonal(whitener)) < (64 * ridge) ** -0.5
-    if not backend.to_host(xp.all(independent)):
-        live, full = live & independent, False
-        whitener = whiten(live)
-        used = sum_groups(backend, cast(backend, live, xp.int32), size) > 0
+    gram = backend.gram(atoms)
+    if not full:
+        gram = _masked(backend, gram, live)
+    whitener = _plain_whitener(problem, gram)
+    is_plain = whitener is not None
+    if whitener is None:
+        ridge = ridge_for(problem)
+        gram += ridge * identity(backend, gram.shape[-1], gram.dtype)
+        whitener = backend.inverse_cholesky(gram)
+        independent = real(backend, xp.linalg.diagonal(whitener)) < (64 * ridge) ** -0.5
+        if not backend.to_host(xp.all(independent)):
+            live, full = live & independent, False
+            whitener = backend.inverse_cholesky(_masked(backend, gram, live))
+            used = sum_groups(backend, cast(backend, live, xp.int32), size) > 0
     if not full:
         atoms = xp.where(live[..., None], atoms, 0.0)
 
     def regress(signals: Array) -> Array:
         return signals @ hermitian(backend, atoms) @ hermitian(backend, whitener) @ whitener
 
-    # One refinement removes the ridge's bias and the loss from squaring the condition number.
     coefficients = regress(problem.y)
-    coefficients += regress(problem.y - coefficients @ atoms)
+    if not is_plain:
+        # One refinement removes the ridge's bias and the loss from squaring the condition number.
+        coefficients += regress(problem.y - coefficients @ atoms)
     residual = problem.y - coefficients @ atoms
 
     answer, left = coefficients, residual
     if problem.nonnegative and constrained:
-        answer = nonnegative_least_squares(backend, atoms, problem.y, coefficients, ridge)
+        answer = nonnegative_least_squares(
+            backend, atoms, problem.y, coefficients, ridge_for(problem)
+        )
         left = problem.y - answer @ atoms
         used = sum_groups(backend, backend.sum_squares(answer, -2), size) > 0
     misfit = energy(backend, left) + problem.outside
     return Fit(groups, used, answer, misfit, coefficients, residual, atoms, whitener)
+
+
+def _masked(backend: Backend, gram: Array, live: Array) -> Array:
+    """`gram` (B, C, R, R), with the identity's rows and columns where `live` (B, 1, R) is not."""
+    both = live[..., :, None] & live[..., None, :]
+    return backend.xp.where(both, gram, identity(backend, gram.shape[-1], gram.dtype))
+
+
+def _plain_whitener(problem: Problem, gram: Array) -> Array | None:
+    """The whitener, if the columns are so far from dependent that it needs no safeguards."""
+    backend, unit = problem.backend, problem.sensing.unit
+    hopeful = backend.has_double and 4 * gram.shape[-1] <= 3 * unit.shape[0]
+    if not (hopeful and unit.shared and unit.is_incoherent[0]):
+        return None
+    whitener = backend.inverse_cholesky(gram)
+    inflation = backend.sum_squares(whitener, -2)
+    return whitener if backend.to_host(backend.xp.all(inflation < _PLAIN_INFLATION)) else None
 
 
 def ridge_for(problem: Problem) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mmv_gpu._arrays import cast, dtype_for, is_complex, spans
-from mmv_gpu._devices import home_of, load_adapter, move
+from mmv_gpu._devices import home_of, is_numpy, load_adapter, move
 from mmv_gpu._operator import is_operator
 from mmv_gpu.backend import Array, Backend
 
@@ -41,6 +41,8 @@ class Input:
     def fetch(self, backend: Backend, dtype: Any, span: slice | None = None) -> Array:
         """The array, or a `span` of its first axis, on `backend` as `dtype`."""
         part = self.array if span is None else self.array[span, ...]
+        if self.home.xp is backend.xp and part.dtype == dtype:
+            return backend.asarray(part)
         with self.home.context():
             double = self.double and self.home.has_double and backend.has_double
             part = cast(
@@ -59,7 +61,7 @@ def read_input(name: str, value: Any) -> Input:
         position = _position(np.argwhere(np.ma.getmaskarray(value))[0])
         raise ValueError(f"{name} has a masked entry at {position}; fill or remove it")
     home = home_of(value)
-    if home is None or home.xp is np or not hasattr(value, "device"):
+    if home is None or is_numpy(home) or not hasattr(value, "device"):
         home = load_adapter("numpy").on(None)
         value = _numpy_numbers(name, value)
     else:
@@ -96,22 +98,26 @@ def _position(indices: Any) -> str:
 def check_finite(given: Input) -> None:
     """Name the first NaN or infinity. The array is read in blocks, as it may be larger than RAM."""
     home, xp = given.home, given.home.xp
-    if not xp.isdtype(given.array.dtype, ("real floating", "complex floating")):
+    dtype = given.array.dtype
+    if dtype != xp.float64 and not xp.isdtype(dtype, ("real floating", "complex floating")):
         return
     step = _SCAN_ENTRIES // max(math.prod(given.shape[1:]), 1)
     blocks = list(spans(given.shape[0], step))
     if not blocks:
         return
     with home.context():
-        finite = home.to_host(
-            xp.stack([xp.all(xp.isfinite(given.array[at, ...])) for at in blocks])
-        )
-        if finite.all():
-            return
-        span = blocks[int(finite.argmin())]
-        dtype = dtype_for(home, double=home.has_double, complex_=given.complex_)
-        block = home.to_host(given.fetch(home, dtype, span))
-    first = np.argwhere(~np.isfinite(block))[0]
-    kind = "NaN" if np.isnan(block[tuple(first)]) else "infinity"
-    first[0] += span.start
-    raise ValueError(f"{given.name} must be finite, but has {kind} at {_position(first)}")
+        # A sum is the quickest test, though large finite entries can fail it too.
+        sums = [xp.sum(given.array[span, ...]) for span in blocks]
+        sound = home.to_host(xp.isfinite(xp.stack(sums) if len(sums) > 1 else sums[0]))
+        for suspect in () if sound.all() else np.flatnonzero(~sound):
+            _check_block(given, blocks[suspect])
+
+
+def _check_block(given: Input, span: slice) -> None:
+    home = given.home
+    dtype = dtype_for(home, double=home.has_double, complex_=given.complex_)
+    block = home.to_host(given.fetch(home, dtype, span))
+    for first in np.argwhere(~np.isfinite(block))[:1]:
+        kind = "NaN" if np.isnan(block[tuple(first)]) else "infinity"
+        first[0] += span.start
+        raise ValueError(f"{given.name} must be finite, but has {kind} at {_position(first)}")

@@ -27,6 +27,7 @@ from mmv_gpu.backend import Array
 # The relative residuals that count as exact, a few thousand and a few dozen roundings.
 _EXACT_IN_DOUBLE = 1e-12
 _EXACT_IN_SINGLE = 4e-6
+_EXACT, _CONVERGED, _MAX_ITER = map(int, Status)  # NumPy is slow to take an enum
 
 
 class Job:
@@ -75,6 +76,8 @@ class Job:
 
     def _plan(self) -> Plan:
         request, backend, shape = self._request, self._backend, self._matrices.shape
+        if self._batch == 1:
+            return Plan(1, 1, request.memory)
         columns = request.shapes.columns
         rows = min(shape.m, shape.n)
         widest = rows if request.sparsity is None else request.sparsity.max() * request.group_size
@@ -89,7 +92,7 @@ class Job:
             backend, self._batch, each, request.memory, shape.m * shape.n, threadsafe
         )
 
-    def _solve_piece(self, span: slice, memory: int, cancel: threading.Event) -> None:
+    def _solve_piece(self, span: slice, memory: int, cancel: threading.Event | None) -> None:
         request = self._request
         problem = self._problem(span)
         monitor = Monitor(
@@ -116,8 +119,7 @@ class Job:
         request, backend, shapes = self._request, self._backend, self._request.shapes
         with self._lock if not shapes.phi.per_problem else nullcontext():
             placed = self._matrices.place(self._dtype, span)
-            if request.sparsity is not None or request.method.name == "auto":
-                _ = placed.sensing.unit.rank  # found once here, and not once per thread
+            _ = placed.sensing.unit  # made once here, so that the threads share its factors
         within = span if shapes.is_batch else None
         y = shapes.to_signals(backend, request.y.fetch(backend, self._dtype, within))
         size = safe_norms(backend, backend.xp.reshape(y, (y.shape[0], -1)), -1)
@@ -149,8 +151,8 @@ class Job:
             )
         self._residual[span] = residual
         self._iterations[span] = outcome.iterations
-        unfinished = np.where(outcome.stopped, Status.CONVERGED, Status.MAX_ITER)
-        self._status[span] = np.where(residual <= self._precision, Status.EXACT, unfinished)
+        unfinished = np.where(outcome.stopped, _CONVERGED, _MAX_ITER)
+        self._status[span] = np.where(residual <= self._precision, _EXACT, unfinished)
 
         solution = move(cast(backend, outcome.solution, self._piece_dtype), backend, home)
         support = move(outcome.support, backend, home)
@@ -170,11 +172,14 @@ class Job:
         )
 
     def _note_saturation(self, span: slice, problem: Problem) -> None:
-        if problem.sparsity is not None:
-            rank = problem.sensing.unit.rank
-            # With independent columns, choosing them all is plain least squares.
-            reached = problem.sparsity * problem.group_size >= rank
-            self._saturated[span] = rank * (reached & (rank < problem.sensing.shape[1]))
+        if problem.sparsity is None:
+            return
+        unit, rows = problem.sensing.unit, problem.sparsity * problem.group_size
+        # The rank costs a factor, and a large incoherent Φ has more than half of the most it can.
+        if max(2 * rows.max(), 64) <= min(unit.shape) and unit.is_incoherent.all():
+            return
+        # With independent columns, choosing them all is plain least squares.
+        self._saturated[span] = unit.rank * ((rows >= unit.rank) & (unit.rank < unit.shape[1]))
 
     def _warnings(self) -> list[tuple[str, type[Warning]]]:
         found: list[tuple[str, type[Warning]]] = []
@@ -184,7 +189,7 @@ class Job:
                 "columns fits y equally well, so the support means little. Lower it, or pass None.",
                 UserWarning,
             ))  # fmt: skip
-        if unfinished := np.count_nonzero(self._status == Status.MAX_ITER):
+        if unfinished := np.count_nonzero(self._status == _MAX_ITER):
             other = "" if self._request.method.name == "auto" else ", or use method='auto'"
             found.append((
                 f"{unfinished} of {self._batch} problems reached max_iter and hold the best "

@@ -28,13 +28,31 @@ class Step(NamedTuple):
     residual: Array  # Y − ΦB, (B, C, J, M)
 
 
+class Relaxation(NamedTuple):
+    """Other weights for the multiplier: u' = memory·u − gain·K(Y − ΦB) and V' = B − Φᴴu'."""
+
+    memory: Array | float  # (B, 1, 1, 1), or one number for all
+    gain: float
+    whitened: bool  # if not, K = I
+
+
 def admm_step(
-    sensing: Sensing, y: Array, iterate: Iterate, project: RowProjection, penalty: float
+    sensing: Sensing,
+    y: Array,
+    iterate: Iterate,
+    project: RowProjection,
+    penalty: float,
+    relaxation: Relaxation | None = None,
 ) -> Step:
     """One iteration for the (B, C, J, M) measurements `y`, with `penalty` as c."""
     sparse, mask = project(iterate.v)
     residual = y - sensing.forward_sparse(sparse, mask, project.width)
-    u = iterate.u - sensing.factor(penalty)(residual + penalty * iterate.u)
-    v = sensing.adjoint(iterate.u - 2 * u)
+    if relaxation is None:
+        u = iterate.u - sensing.factor(penalty)(residual + penalty * iterate.u)
+        v = sensing.adjoint(iterate.u - 2 * u)
+    else:
+        pull = sensing.factor(penalty)(residual) if relaxation.whitened else residual
+        u = relaxation.memory * iterate.u - relaxation.gain * pull
+        v = sensing.adjoint(-u)
     v += sparse
     return Step(Iterate(v, u), sparse, residual)

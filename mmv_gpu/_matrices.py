@@ -69,17 +69,25 @@ class Matrices:
             self.backend = choose_backend(homes, device, backend)
         self.shape = PhiShape(self._input.shape, jsm2)
         self._keep_pieces = lasting and not self._input.is_mapped
-        self._placed: dict[tuple[str, int, int], Placed] = {}
+        self._placed: dict[tuple[Any, int, int], Placed] = {}
         self._checked = self.is_operator
         if lasting and not self.is_operator and math.prod(self.shape.given) <= BLOCK_ENTRIES:
             with self._input.home.context():
                 copy = self._input.home.xp.asarray(self._input.array, copy=True)
             self._input = replace(self._input, array=copy)
 
-    def check_finite(self) -> None:
-        if not self._checked:
+    def check_finite(self, y: Input | None = None) -> None:
+        if not (self._checked or self._has_ordinary_norms(y)):
             check_finite(self._input)
-            self._checked = True
+        self._checked = True
+
+    def _has_ordinary_norms(self, y: Input | None) -> bool:
+        """A proof that Φ is finite which costs no pass over it, as the solve needs the norms."""
+        if self.shape.per_problem or self.shape.m > self.shape.n:
+            return False
+        with self.backend.context():
+            sensing = self.place(self.working_dtype(y), slice(0, 1)).sensing
+            return isinstance(sensing, DenseSensing) and sensing.ordinary_norms is not None
 
     def promote(self, y: Input | None = None) -> tuple[bool, bool]:
         """Whether a result for `y` is in double precision, and whether it is complex."""
@@ -106,7 +114,7 @@ class Matrices:
     def place(self, dtype: Any, span: slice) -> Placed:
         """Φ for the problems in `span`, on the device in `dtype`."""
         own = self.shape.per_problem
-        key = (str(dtype), span.start, span.stop) if own else (str(dtype), 0, 0)
+        key = (dtype, span.start, span.stop) if own else (dtype, 0, 0)
         if key in self._placed:
             return self._placed[key]
         placed = self._build(dtype, span if own else None)

@@ -90,7 +90,7 @@ def read_request(
         memory = sys.maxsize  # there is nothing to cut
     progress, history = switch("progress", progress), switch("history", history)
 
-    matrices.check_finite()
+    matrices.check_finite(y)
     for given in (y,) if start is None else (y, start):
         check_finite(given)
     return Request(

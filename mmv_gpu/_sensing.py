@@ -116,7 +116,7 @@ class Sensing(ABC):
 
 def multiply(backend: Backend, signals: Array, matrices: Array) -> Array:
     """(B, C, J, L) @ (B or 1, C, L, K), as one product per channel if the matrices are shared."""
-    if matrices.shape[0] > 1:
+    if matrices.shape[0] == signals.shape[0]:
         return signals @ matrices
     xp = backend.xp
     batch, channels, count, length = signals.shape
@@ -162,6 +162,8 @@ class DenseSensing(Sensing):
         backend, xp = self.backend, self.backend.xp
         batch, width = indices.shape
         _, channels, m, n = self.matrix.shape
+        if batch == 1 and self.shared:
+            return backend.take(self.matrix, indices[0, :], axis=3).mT
         if not self.shared:
             return backend.take_along(self.matrix, indices[:, None, None, :]).mT
         flat = xp.reshape(indices, (-1,))
@@ -191,11 +193,19 @@ class DenseSensing(Sensing):
 
     def column_norms(self) -> Array:
         backend, xp = self.backend, self.backend.xp
+        if self.ordinary_norms is not None:
+            return self.ordinary_norms
+        blocks = [safe_norms(backend, self.matrix[..., span], -2) for span in self._column_blocks()]
+        return xp.concat(blocks, axis=-1)[:, :, None, :]
+
+    @cached_property
+    def ordinary_norms(self) -> Array | None:
+        """The column norms, if none is near overflow or zero; then every entry is finite."""
+        backend, xp = self.backend, self.backend.xp
         squares = backend.sum_squares(self.matrix, -2)
         if backend.to_host(xp.all((squares > 1e-24) & (squares < 1e24))):
             return xp.sqrt(squares)[:, :, None, :]
-        blocks = [safe_norms(backend, self.matrix[..., span], -2) for span in self._column_blocks()]
-        return xp.concat(blocks, axis=-1)[:, :, None, :]
+        return None
 
     def _column_blocks(self) -> list[slice]:
         m, n = self.shape

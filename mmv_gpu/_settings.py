@@ -37,6 +37,8 @@ def switch(name: str, value: Any) -> bool:
 
 def read_sparsity(value: Any, batch: int, most: int) -> HostArray:
     """One whole number from 0 to `most` for each problem: (batch,)."""
+    if type(value) is int and 0 <= value <= most:
+        return np.full(batch, value, np.int64)
     rule = f"sparsity must be a whole number from 0 to {most}"
     values = _per_problem("sparsity", value, batch, rule)
     _require(values, (values >= 0) & (values <= most) & (values == np.floor(values)), rule)

@@ -7,8 +7,10 @@ import numpy as np
 
 from mmv_gpu._arrays import (
     HostArray,
+    abs2,
     cast,
     dtype_for,
+    energy,
     epsilon,
     is_complex,
     nonzero_or_one,
@@ -21,6 +23,10 @@ from mmv_gpu.backend import Array, Backend
 
 FIRST_PENALTY = 1e-6
 """The default method's first penalty, as a share of the mean eigenvalue of ΦΦᴴ."""
+
+
+_PROBES = 8
+_GOLDEN = 0.618034  # spreads them without falling in step with a pattern in the columns
 
 
 class UnitSensing(Sensing):
@@ -56,6 +62,7 @@ class UnitSensing(Sensing):
         ones = backend.xp.ones_like(real(backend, dense.matrix[:, :, :1, :]))
         unit = cls(dense, ones, dense.dtype)
         unit.dense = unit._quick_copy = dense
+        unit.is_incoherent = np.zeros(1, bool)  # shortlisted for their likeness
         return unit
 
     @property
@@ -84,6 +91,8 @@ class UnitSensing(Sensing):
 
     def scale_at(self, indices: Array) -> Array:
         """The scales of the columns at (B, W) `indices`: (B, C, 1, W)."""
+        if indices.shape[0] == self.scale.shape[0]:
+            return self.backend.take_along(self.scale, indices[:, None, None, :])
         return DenseSensing(self.backend, self.scale).columns(indices).mT
 
     def gram(self, scale: Array | None = None) -> Array:
@@ -118,26 +127,37 @@ class UnitSensing(Sensing):
         """Φ for searching: in single precision where its conditioning allows."""
         return self._quick_copy or self
 
+    def rough(self, signals: int) -> Sensing:
+        """Φ for a few products with so many signals, whatever its conditioning."""
+        is_worth_a_copy = signals >= 32 or self.shape[0] * self.shape[1] <= BLOCK_ENTRIES
+        return self._single if self.is_dense and is_worth_a_copy else self._uncopied
+
+    @property
+    def _uncopied(self) -> Sensing:
+        return UnitSensing(self.base, self.scale, self.base.dtype)
+
     @cached_property
     def _quick_copy(self) -> Sensing | None:
-        if not isinstance(self.base, DenseSensing):
+        if not self.is_dense:
             return None
-        single = self._in_single_precision(self.base)
-        if self._is_well_conditioned(single):
-            return single
+        if self._is_well_conditioned(self._single):
+            return self._single
+        vars(self).pop("_single", None)
         return None if self._needs_no_copy(self.dtype) else self.dense
 
     def _needs_no_copy(self, dtype: Any) -> bool:
         return bool(self.base.dtype == dtype) and self.shape[0] * self.shape[1] > BLOCK_ENTRIES
 
-    def _in_single_precision(self, base: DenseSensing) -> Sensing:
+    @cached_property
+    def _single(self) -> Sensing:
+        assert isinstance(self.base, DenseSensing)
         backend = self.backend
         dtype = dtype_for(backend, double=False, complex_=is_complex(backend, self.dtype))
         if self._needs_no_copy(dtype):
-            return UnitSensing(base, self.scale, dtype)
+            return self._uncopied
         # Entries beyond float32's range turn the factor to NaN, which counts as ill-conditioned;
         # so do the scales of entries too small for it.
-        matrix = backend.xp.astype(base.matrix, dtype, copy=True)
+        matrix = backend.xp.astype(self.base.matrix, dtype, copy=True)
         matrix *= cast(backend, self.scale, backend.xp.float32)
         return DenseSensing(backend, matrix)
 
@@ -147,6 +167,19 @@ class UnitSensing(Sensing):
         inverse = single.inverse(FIRST_PENALTY * self.mean_eigenvalue)
         spread = xp.sum(real(backend, xp.linalg.diagonal(inverse)), axis=-1) * self.mean_eigenvalue
         return bool(backend.to_host(xp.all(spread < min(30 * self.shape[0], 1e5))))
+
+    @cached_property
+    def is_incoherent(self) -> HostArray:
+        """(B or 1,): whether a few columns correlate with the others no more than random ones do.
+
+        The measure is the sum of the correlations' fourth powers, 3N/M² for a Gaussian Φ.
+        """
+        backend, (m, n) = self.backend, self.shape
+        rough = self.rough(_PROBES)
+        probes = backend.asarray(np.array([[int(at * _GOLDEN % 1 * n) for at in range(_PROBES)]]))
+        squares = abs2(backend, rough.adjoint(rough.columns(probes)))
+        moments = backend.to_host(energy(backend, squares)) / (_PROBES * self.scale.shape[1])
+        return np.asarray(abs(moments - 1) <= 4.5 * n / m**2 + 1e-4)
 
     @cached_property
     def rank(self) -> HostArray:

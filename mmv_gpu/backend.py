@@ -4,8 +4,7 @@
 group `mmv_gpu.backends`, replaces what the standard lacks or does slowly.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any, Self, TypeAlias
 
@@ -67,12 +66,10 @@ class Backend:
         """`array` as a NumPy array. This is the one call that waits for the device."""
         return np.from_dlpack(array, device="cpu")
 
-    @contextmanager
-    def context(self) -> Iterator[None]:
+    def context(self) -> AbstractContextManager[object]:
         """Make this device current, in the calling thread."""
         # A failed factorisation is NaN by contract, and must not warn on its way to being dropped.
-        with np.errstate(all="ignore"):
-            yield
+        return np.errstate(all="ignore")
 
     def synchronize(self) -> None:
         """Wait for queued work, as a timer must."""
@@ -89,10 +86,9 @@ class Backend:
         """How many pieces of a batch may be solved side by side, each in its own thread."""
         return 1
 
-    @contextmanager
-    def single_threaded(self) -> Iterator[None]:
+    def single_threaded(self) -> AbstractContextManager[object]:
         """Keep the library's own thread pools out of the calling thread's work."""
-        yield
+        return nullcontext()
 
     # Operations. None of them may wait for the device or raise because of a value.
 
@@ -102,6 +98,11 @@ class Backend:
         if xp.isdtype(array.dtype, "complex floating"):
             return xp.sum(xp.real(array) ** 2 + xp.imag(array) ** 2, axis=axis)
         return xp.sum(array * array, axis=axis)
+
+    def gram(self, rows: Array) -> Array:
+        """(..., W, M) → (..., W, W): rows @ rowsᴴ."""
+        is_complex = self.xp.isdtype(rows.dtype, "complex floating")
+        return rows @ (self.xp.conj(rows) if is_complex else rows).mT
 
     def top_indices(self, scores: Array, count: int) -> Array:
         """(B, N) → (B, count): where the largest scores are, largest first; 1 ≤ count ≤ N."""

@@ -3,13 +3,14 @@
 import _thread
 import threading
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import mmv_gpu as mmv
 from mmv_gpu._auto import splitting
@@ -139,7 +140,7 @@ def test_running_out_of_memory_is_retried_in_smaller_pieces(library, monkeypatch
 
 def test_ctrl_c_stops_every_thread_and_restores_the_blas_pools(monkeypatch):
     phi, y, _ = mmv.make_problem(100, 40, 20, 4, snr_db=0, batch=400)
-    pools, threads = threadpool_info(), threading.active_count()
+    pools, threads = threadpool_info(), set(threading.enumerate())
     solve_piece, first = Job._solve_piece, threading.Lock()
 
     def interrupted(*arguments):
@@ -150,8 +151,38 @@ def test_ctrl_c_stops_every_thread_and_restores_the_blas_pools(monkeypatch):
     monkeypatch.setattr(Job, "_solve_piece", interrupted)
     with pytest.raises(KeyboardInterrupt):  # the budget alone would take days
         mmv.solve(phi, y, 20, method="admm", max_iter=10**9)
-    assert threading.active_count() == threads
+    for thread in set(threading.enumerate()) - threads:
+        thread.join(30)
+    assert set(threading.enumerate()) <= threads
     assert threadpool_info() == pools
+
+
+def test_overlapping_solves_leave_the_blas_pools_as_they_were():
+    phi, y, _ = mmv.make_problem(100, 40, 8, 4, batch=400)
+    with threadpool_limits(2, "blas"):
+        pools = threadpool_info()
+        for size in (400, 399, 398, 397):
+            mmv.solve(phi, y[:size], 8)
+            assert threadpool_info() == pools
+    pools = threadpool_info()
+    with ThreadPoolExecutor(3) as callers:
+        list(callers.map(lambda size: mmv.solve(phi, y[:size], 8), [400, 1, 30, 200] * 3))
+    assert threadpool_info() == pools
+
+
+@pytest.mark.parametrize("failing", [0, 1])
+def test_an_error_in_any_thread_reaches_the_caller(monkeypatch, failing):
+    phi, y, _ = mmv.make_problem(100, 40, 20, 4, snr_db=0, batch=400)
+    solve_piece = Job._solve_piece
+
+    def fail_in_one_thread(*arguments):
+        if (threading.current_thread() is not threading.main_thread()) == failing:
+            raise KeyError("broken")
+        solve_piece(*arguments)
+
+    monkeypatch.setattr(Job, "_solve_piece", fail_in_one_thread)
+    with threadpool_limits(2, "blas"), pytest.raises(KeyError, match="broken"):
+        mmv.solve(phi, y, 20, method="admm", max_iter=10**9)
 
 
 @given(

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from mmv_gpu._auto.exchange import exchange, exchange_workspace, wander
+from mmv_gpu._auto.glance import first_glance, follow_up
 from mmv_gpu._auto.narrowing import narrowed
 from mmv_gpu._auto.offers import judge, offer
 from mmv_gpu._auto.order import Order
@@ -45,12 +46,19 @@ def solve(
     finds_order = problem.sparsity is None or problem.noise_std is not None
     order = Order(unit) if finds_order else None
     terms = Terms(order, monitor, tol, max_iter or math.inf, effort != "thorough")
-    search = Search(narrow, terms, room_for(narrow))
+    glance = first_glance(narrow, terms)
+    if glance and glance.part is unit and glance.ends_all():
+        iterations = glance.steps * (glance.trial.counts > 0)
+        return restore(problem, glance.trial.trimmed, iterations, np.ones(problem.batch, bool))
 
+    search = Search(narrow, terms, room_for(narrow))
+    if glance:
+        follow_up(search, glance)
+        del glance  # its fit is the largest thing in memory
     _first_search(search, effort)
-    _refine(search, None)
-    for start in _second_starts(search, effort):
-        _refine(search, start)
+    for start in (None, *_second_starts(search, effort)):
+        if search.is_open(narrow).any():
+            _refine(search, start)
 
     best = search.best
     if narrow is not unit:
@@ -60,18 +68,17 @@ def solve(
 
 def _first_search(search: Search, effort: str) -> None:
     """Stage 2, after a look at the caller's guess."""
-    _, channels, columns, _ = search.problem.y.shape
-    first = opening(channels * columns)
+    first = opening(search.problem)
     then = () if effort == "fast" else RISING
-    for part in search.parts():
-        if part.start is not None:
+    if search.problem.start is not None:
+        for part in search.parts():
             scores = row_scores(part.backend, part.start, part.group_size)
             offer(search, part, scores, search.most[part.positions])
     if search.problem.sparsity is None:
         split_growing(search, first, then)
         return
-    for part in search.parts():
-        split(search, part, search.most[part.positions], (*first, *then))
+    for part in search.parts(among=~search.likely):
+        split(search, part, search.most[part.positions], (first, *then))
 
 
 def _second_starts(search: Search, effort: str) -> list[Start]:
@@ -83,8 +90,6 @@ def _second_starts(search: Search, effort: str) -> list[Start]:
 
 def _refine(search: Search, start: Start | None) -> None:
     """Stage 3, from the best fit so far or from where `start` leads; keep the better."""
-    if not search.is_open(search.problem).any():
-        return
     count = working_groups(search, restarting=start is not None)
     entries = exchange_workspace(search, count)
     if start is not None:

@@ -1,71 +1,68 @@
 """From a ranking of the rows to a verdict: fit, prune, keep if best, and see if the search ends."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from mmv_gpu._arrays import HostArray, cast, energy, select, spread_groups
+from mmv_gpu._arrays import HostArray, cast, select
 from mmv_gpu._auto.criterion import Criterion
 from mmv_gpu._auto.elimination import eliminate
 from mmv_gpu._auto.evidence import weigh
-from mmv_gpu._auto.search import Search, measure
-from mmv_gpu._fit import Fit, fit_rows, removal_losses
+from mmv_gpu._auto.search import Search
+from mmv_gpu._auto.trial import Trial, measure, try_rows
+from mmv_gpu._fit import Fit, fit_rows
 from mmv_gpu._problem import Problem
-from mmv_gpu._projection import top_slots
-from mmv_gpu._scaling import Choice
+from mmv_gpu._projection import row_scores, top_slots
 from mmv_gpu.backend import Array
 
 _PROMISING = 4
-"""How far the s-th row must stand above the next for a hasty offer to be looked into."""
+"""How far the s-th row must stand above the next for a hasty trial to be looked into."""
+_MISSED = 0.3
+"""A column that matches this share of the misfit is a row that a hasty trial has missed."""
 
 
 def offer(
-    search: Search,
-    part: Problem,
-    scores: Array,
-    counts: HostArray,
-    *,
-    generous: bool = False,
-    hasty: bool = False,
+    search: Search, part: Problem, scores: Array, counts: HostArray, *, generous: bool = False
 ) -> None:
-    """Offer the top `counts` (B,) of `scores` (B, groups), with spare rows that are pruned again.
+    """Offer the top `counts` (B,) of `scores` (B, groups), with spare rows to be pruned again."""
+    consider(search, part, try_rows(part, scores, search.with_spare(part, counts, generous)))
 
-    A `hasty` offer will be followed by a better one, so it is dropped unless it looks final.
+
+def consider(search: Search, part: Problem, trial: Trial, *, hasty: bool = False) -> None:
+    """Finish the problems that `trial` fits exactly; prune it and judge it for the others.
+
+    A `hasty` trial will be followed by a better one, so it is dropped unless it looks final.
     """
-    backend = part.backend
-    widths = search.with_spare(part, counts, generous)
-    groups, used = top_slots(backend, scores, widths)
-    wide = fit_rows(part, groups, used, constrained=False, full=widths.min() == used.shape[1])
-    losses = removal_losses(part, wide)
-    rest, needed = _accept_exact(search, part, wide, losses)
-    if hasty and rest.any():
-        ranked = -np.sort(-np.pad(backend.to_host(losses)[rest], ((0, 0), (0, 1))))
-        last, following = np.take_along_axis(ranked, counts[rest, None] + [-1, 0], axis=1).T
-        rest[rest] = last >= _PROMISING * following
-    if rest.any():
-        part, wide = part.select(rest), select(backend, wide, rest)
-        judge(search, part, _prune(search, part, wide, needed[rest]))
-
-
-def _accept_exact(
-    search: Search, part: Problem, wide: Fit, losses: Array
-) -> tuple[HostArray, HostArray]:
-    """Finish the fits that are exact on few enough rows: the common case, at one fit's cost.
-
-    Returns which problems are left, and how many slots of each matter.
-    """
-    backend, xp = part.backend, part.backend.xp
-    needed = losses > part.precision**2 / 16
-    kept = spread_groups(backend, needed, part.group_size)[:, None, None, :]
-    if part.nonnegative:
-        kept = kept & (wide.answer > 0)
-    answer = xp.where(kept, wide.answer, 0.0)
-    trimmed = Choice(
-        wide.groups, needed, answer, wide.misfit + energy(backend, wide.answer - answer)
-    )
-    misfit, count = measure(part, trimmed)
-    exact = (misfit <= part.precision**2) & (count <= search.most[part.positions])
-    search.store(part, trimmed, exact, count, misfit)
+    exact = trial.is_exact(part, search.most[part.positions])
+    search.store(part, trial.trimmed, exact, trial.counts, trial.misfit)
     search.finished[part.positions] |= exact
-    return ~exact, count
+    rest = ~exact
+    if hasty and rest.any():
+        rest[rest] = _looks_final(search, part, trial, rest)
+    if rest.any():
+        part, wide = part.select(rest), select(part.backend, trial.wide, rest)
+        judge(search, part, _prune(search, part, wide, trial.counts[rest]))
+
+
+class _Leftovers(NamedTuple):
+    losses: Array
+    residual: Array
+
+
+def _looks_final(search: Search, part: Problem, trial: Trial, among: HostArray) -> HostArray:
+    """For the problems `among`: the spare rows add little, and no column explains what is left."""
+    backend, xp = part.backend, part.backend.xp
+    part = part.select(among)
+    losses, residual = select(backend, _Leftovers(trial.losses, trial.wide.residual), among)
+    quick = part.sensing.unit.quick
+    matches = row_scores(backend, quick.adjoint(cast(backend, residual, quick.dtype)))
+    best = cast(backend, xp.max(matches, axis=-1, keepdims=True), losses.dtype)
+    table = backend.to_host(xp.concat([xp.zeros_like(best), losses, best], axis=-1))
+    ranked = -np.sort(-table[:, :-1])
+    cut = search.most[part.positions, None] + [-1, 0]
+    last, following = np.take_along_axis(ranked, cut, axis=1).T
+    missed = table[:, -1] > _MISSED * trial.misfit[among]
+    return np.asarray((last >= _PROMISING * following) & ~missed)
 
 
 def _prune(search: Search, part: Problem, wide: Fit, needed: HostArray) -> Fit:
@@ -89,7 +86,7 @@ def judge(search: Search, part: Problem, fit: Fit) -> None:
     """Keep `fit` where it is the best so far, and see there whether the search can end."""
     at, order = part.positions, search.terms.order
     misfit, count = measure(part, fit)
-    criterion = order and order.criterion(part, search.origin[at], search.good_enough)
+    criterion = order.criterion(part, search.origin[at], search.good_enough) if order else None
     if criterion:
         better = criterion.cost(count, misfit) < criterion.cost(search.count[at], search.misfit[at])
     else:

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmv_gpu._arrays import HostArray, cast, count_true, download, select
+from mmv_gpu._arrays import HostArray, cast, select
 from mmv_gpu._auto.order import Order
+from mmv_gpu._auto.trial import measure
 from mmv_gpu._fit import Fit
 from mmv_gpu._monitor import Monitor
 from mmv_gpu._problem import Problem
@@ -154,12 +155,6 @@ class Search:
                 new = xp.concat([new, padding], axis=-1)
             fields.append(backend.put(stored, places, new))
         self.best = Choice(*fields)
-
-
-def measure(part: Problem, fit: Fit | Choice) -> tuple[HostArray, HostArray]:
-    """The misfit and the number of groups used, (B,) each, on the host."""
-    misfit, count = download(part.backend, fit.misfit, count_true(part.backend, fit.used))
-    return misfit, count.astype(np.int64)
 
 
 def room_for(problem: Problem) -> HostArray:

@@ -22,7 +22,6 @@ class Round(NamedTuple):
     penalty: float  # over the mean eigenvalue of ΦΦᴴ
     iterations: int
     generous: bool = True  # with many spare rows in the fit
-    hasty: bool = False  # the fit is dropped unless it looks final
 
 
 Schedule = Sequence[Round]
@@ -37,14 +36,10 @@ RISING: Schedule = (
 )
 
 
-def opening(signals: int) -> Schedule:
-    """The first rounds, which end most problems. More signals reveal the rows sooner."""
-    first, second, third = (3, 3, 4) if signals >= 8 else (4, 5, 8) if signals >= 3 else (8, 8, 8)
-    return (
-        Round(FIRST_PENALTY, first, generous=False, hasty=True),
-        Round(FIRST_PENALTY, second, hasty=True),
-        Round(FIRST_PENALTY, third),
-    )
+def opening(problem: Problem) -> Round:
+    """What comes before `RISING`. More signals reveal the rows sooner."""
+    signals = problem.y.shape[1] * problem.y.shape[2]
+    return Round(FIRST_PENALTY, 10 if signals >= 8 else 17 if signals >= 3 else 24)
 
 
 def split(search: Search, part: Problem, counts: HostArray, schedule: Schedule) -> None:
@@ -53,7 +48,7 @@ def split(search: Search, part: Problem, counts: HostArray, schedule: Schedule) 
     unit = part.sensing.unit
     mean_eigenvalue = unit.mean_eigenvalue
     iterate = None
-    for share, length, generous, hasty in schedule:
+    for share, length, generous in schedule:
         left = search.terms.budget - search.iterations[part.positions]
         # Problems in one call have the same count, so none is cut short for a neighbour's sake.
         steps = int(min(length, left.min()))
@@ -65,8 +60,7 @@ def split(search: Search, part: Problem, counts: HostArray, schedule: Schedule) 
             for _ in range(steps):
                 iterate, _, residual = admm_step(quick, y, iterate, project, penalty)
                 search.tally(part, residual)
-            hasty = hasty and steps < left.min()
-            offer(search, part, project.scores(iterate.v), counts, generous=generous, hasty=hasty)
+            offer(search, part, project.scores(iterate.v), counts, generous=generous)
             search.report(f"ADMM, penalty {share:g}")
         going = search.is_open(part) & ~search.likely[part.positions]
         if steps < length:
@@ -90,13 +84,13 @@ def _first_iterate(part: Problem, penalty: float) -> Iterate:
     return Iterate(v if start is None else v + start, u)
 
 
-def split_growing(search: Search, first: Schedule, then: Schedule) -> None:
+def split_growing(search: Search, first: Round, then: Schedule) -> None:
     """With the sparsity unknown: a short run at each doubling of s, so that a small K is cheap.
 
     Each run is as long as `first`. `then` follows, a little above the best count found.
     """
     generous = np.minimum(search.most, np.ceil(0.57 * search.room).astype(np.int64))
-    short = [Round(FIRST_PENALTY, sum(one.iterations for one in first), generous=False)]
+    short = [first._replace(generous=False)]
     level = max(8 // search.problem.group_size, 2)
     while True:
         for part in search.parts(among=~search.likely):

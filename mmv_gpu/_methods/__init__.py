@@ -4,7 +4,7 @@ import importlib
 import inspect
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 from mmv_gpu._problem import Outcome
 
@@ -61,5 +61,10 @@ class Method:
 def find_method(name: object) -> Method:
     if not isinstance(name, str) or name not in _MODULES:
         raise ValueError(f"unknown method {name!r}; choose from {', '.join(METHOD_NAMES)}")
+    return _load(name)
+
+
+@cache
+def _load(name: str) -> Method:
     method: Method = importlib.import_module(_MODULES[name]).METHOD
     return method

@@ -1,0 +1,26 @@
+"""NumPy's namespace with its most used functions bound straight to the array methods.
+
+The functions add a few microseconds of dispatch to each call, a tenth of a small solve in all.
+"""
+
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+
+def _reduction(function: np.ufunc) -> Any:
+    return lambda array, axis=None, keepdims=False: function.reduce(array, axis, keepdims=keepdims)
+
+
+xp = ModuleType("numpy")
+vars(xp).update(
+    vars(np),
+    reshape=lambda array, shape: array.reshape(shape),
+    permute_dims=lambda array, axes: array.transpose(axes),
+    astype=lambda array, dtype, copy=True: array.astype(dtype, copy=copy),
+    sum=_reduction(np.add),
+    max=_reduction(np.maximum),
+    all=_reduction(np.logical_and),
+    any=_reduction(np.logical_or),
+)
