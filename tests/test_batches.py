@@ -13,8 +13,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import mmv_gpu as mmv
-from mmv_gpu._auto import splitting
+from mmv_gpu._auto import passing, splitting
 from mmv_gpu._job import Job
+from mmv_gpu._kernel import admm_step
 
 COUNTS = [2, 14, 5, 0, 9, 12]
 
@@ -54,13 +55,15 @@ def test_a_problem_does_not_depend_on_its_neighbours(library, own_matrices, spar
         assert (batch.status[at], batch.iterations[at]) == (alone.status, alone.iterations)
 
 
+def replace_step(monkeypatch, step):
+    for module in (passing, splitting):
+        monkeypatch.setattr(module, "admm_step", step)
+
+
 def test_finished_problems_stop_costing_work(library, monkeypatch):
     sizes = []
-    step = splitting.admm_step
-    monkeypatch.setattr(
-        splitting,
-        "admm_step",
-        lambda phi, y, *rest: sizes.append(y.shape[0]) or step(phi, y, *rest),
+    replace_step(
+        monkeypatch, lambda phi, y, *rest: sizes.append(y.shape[0]) or admm_step(phi, y, *rest)
     )
     result = library.solve(*mixed_batch(), COUNTS)
     assert sizes[-1] < sizes[0]
@@ -124,14 +127,14 @@ def test_a_tall_matrix_needs_nothing_m_by_m(library, method):
 def test_running_out_of_memory_is_retried_in_smaller_pieces(library, monkeypatch):
     phi, y = mixed_batch()
     expected = library.solve(phi, y, COUNTS)
-    step, room = splitting.admm_step, 2
+    room = 2
 
     def cramped(sensing, y, *rest):
         if y.shape[0] > room:
             raise MemoryError("no room")
-        return step(sensing, y, *rest)
+        return admm_step(sensing, y, *rest)
 
-    monkeypatch.setattr(splitting, "admm_step", cramped)
+    replace_step(monkeypatch, cramped)
     assert_same(library.solve(phi, y, COUNTS), expected)
     room = 0
     with pytest.raises(MemoryError, match="no room"):

@@ -102,7 +102,7 @@ def test_easy_noisy_problems_skip_the_later_stages(library, k, sparsity, snr_db)
     problem = mmv.make_problem(k=k, snr_db=snr_db, batch=4)
     result = library.solve(problem.phi, problem.y, sparsity)
     assert result.support[problem.support].all()
-    assert result.iterations.max() <= 10
+    assert result.iterations.max() <= (3 if sparsity == k else 25)  # all stages take over 100
     assert_array_equal(result.status, mmv.Status.CONVERGED)
 
 

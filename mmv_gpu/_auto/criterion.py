@@ -13,7 +13,7 @@ import numpy as np
 from mmv_gpu._arrays import HostArray, is_complex
 from mmv_gpu._problem import Problem
 
-_FALSE_ALARM = 0.01
+_FALSE_ALARM = 0.02
 """The chance that a row of pure noise is kept."""
 _SUSPICION = 0.3
 """The chance that pure noise is taken as a hint of further rows."""

@@ -8,7 +8,7 @@ from mmv_gpu._fit import Fit
 from mmv_gpu._problem import Problem
 
 _GAP = 3
-"""The last row kept gains this many times more than the next, where the signal is truly sparse."""
+"""A row just above the cut gains this many times more than the next below, in a truly sparse signal."""
 
 
 class Order:
@@ -47,7 +47,9 @@ class Order:
         each = np.arange(part.batch)
         count = cautious.choose(path, widths)
         misfit = path[each, count]
-        last = path[each, np.maximum(count - 1, 0)] - misfit
+        # Two rows back from the cut, which may have let a row or two of noise through.
+        row = np.maximum(count - 2, 1)
+        last = path[each, row - 1] - path[each, row]
         following = misfit - path[each, np.minimum(count + 1, widths)]
         better = cautious.cost(count, misfit) <= cautious.cost(self._count[at], self._misfit[at])
         self._count[at[better]], self._misfit[at[better]] = count[better], misfit[better]
@@ -69,6 +71,7 @@ def _independent_signals(
     # White noise in so few dimensions looks this concentrated by chance.
     left = np.maximum(shape.measurements - counts * shape.group_size, 1)
     chance = (1 + 2 / nominal + 3 / np.sqrt(left * nominal)) / left
-    share = np.minimum(1 / np.maximum((concentration - chance) * nominal, 1), 1)
+    # The power makes up for unequal directions, whose strongest rules the tail.
+    share = np.maximum((concentration - chance) * nominal, 1) ** -1.2
     # Rounded to quarter octaves, so that a batch needs few tables.
     return np.asarray(np.maximum(shape.signals * 2 ** (np.round(4 * np.log2(share)) / 4), parts))

@@ -30,6 +30,15 @@ def by_spgl1(phi, y, sigma):
         return spgl1.spg_mmv(phi, y, sigma, **tight)[0]
 
 
+def by_reweighting(phi, y):
+    """Basis pursuit as iteratively reweighted least squares: slow, but always feasible."""
+    weights = np.ones(phi.shape[1])
+    for _ in range(2000):
+        solution = (phi * weights).T @ np.linalg.solve(phi * weights @ phi.T, y)
+        weights = np.linalg.norm(solution, axis=1) + 1e-12
+    return solution
+
+
 def assert_stationary(phi, y, solution, lam, tolerance):
     """Φᴴ(Y − ΦS) is λ times a subgradient of the ℓ2,1 norm at S."""
     gradient = phi.conj().T @ (y - phi @ solution) / lam
@@ -64,7 +73,7 @@ def test_basis_pursuit_keeps_its_own_answer_where_that_is_not_the_sparsest(metho
     phi, y = uneven_problem(60, 25, 12)
     result = mmv.solve(phi, y, method=method)
     assert result.residual < 1e-4
-    assert l21(result.solution) == pytest.approx(l21(by_spgl1(phi, y, 0)), rel=2e-3)
+    assert l21(result.solution) == pytest.approx(l21(by_reweighting(phi, y)), rel=1e-3)
     assert l21(result.solution) < 0.99 * l21(mmv.solve(phi, y, method="msbl").solution)
 
 
