@@ -1,5 +1,6 @@
 """Kinds of problem beyond the paper's recipe, and the paper's measure of error."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,13 +34,13 @@ def draw(
 ) -> Drawn:
     """`make_problem`, with another kind of `matrix` or of `values`."""
     phi, _, truth = mmv.make_problem(n, m, k, j, seed=random)
-    matrices = {
+    matrices: dict[str, Callable[[], NDArray[Any]]] = {
         "Gaussian": lambda: phi,
         "0/1 matrix": lambda: (phi > 0).astype(float),
         "partial Fourier": lambda: np.fft.fft(np.eye(n))[random.choice(n, m, replace=False)],
         "neighbours correlated 0.95": lambda: _correlated(phi, 0.95),
     }
-    kinds = {
+    kinds: dict[str, Callable[[], NDArray[Any]]] = {
         "Gaussian": lambda: truth,
         "±1 values": lambda: np.sign(truth),
         "rank 5": lambda: truth[:, :5] @ random.standard_normal((5, j)),

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 import psutil
 
-RESULTS = Path(__file__).parent / "results"
+OUTPUT = Path("benchmark-output")
 _PACKAGES = (
     *("mmv-gpu", "numpy", "scipy", "torch", "cupy-cuda12x", "cupy-cuda13x"),
     *("spams-bin", "spgl1", "scikit-learn", "abess"),
@@ -45,7 +45,8 @@ def _cpu_name() -> str:
 def save(path: Path, content: Mapping[str, Any]) -> None:
     """Write whole or not at all, so that an interrupted run leaves a file to resume from."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    text = json.dumps({**content, "machine": machine()}, ensure_ascii=False, indent=1)
+    text = json.dumps({**content, "machine": machine()}, ensure_ascii=False)
+    text = text.replace("}, {", "},\n{")  # a record a line, for readable diffs
     draft = path.with_suffix(".draft")
     draft.write_text(text + "\n", encoding="utf-8")
     draft.replace(path)

@@ -13,7 +13,7 @@ from tqdm import tqdm
 import mmv_gpu as mmv
 from benchmarks import problems
 from benchmarks.problems import Drawn
-from benchmarks.records import RESULTS, markdown_table, save
+from benchmarks.records import OUTPUT, markdown_table, save
 
 
 class Case(NamedTuple):
@@ -87,7 +87,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=50)
     parser.add_argument("--seed", type=int, default=1000, help="of the first trial")
-    parser.add_argument("--out", type=Path, default=RESULTS)
+    parser.add_argument("--out", type=Path, default=OUTPUT)
     options = parser.parse_args(arguments)
     seeds = range(options.seed, options.seed + options.trials)
 
@@ -102,8 +102,12 @@ def main(arguments: list[str] | None = None) -> None:
     optima = []
     for name, draw in SMALL_CASES.items():
         hits = np.sum([reaches_optimum(draw(np.random.default_rng(one)), 4) for one in seeds], 0)
-        optima.append({"N=20, M=10, K=4, J=2": name, **dict(zip(EFFORTS, hits.tolist(), strict=True))})
-    save(options.out / "recovery.json", {"trials": options.trials, "rates": rates, "optima": optima})
+        optima.append(
+            {"N=20, M=10, K=4, J=2": name, **dict(zip(EFFORTS, hits.tolist(), strict=True))}
+        )
+    save(
+        options.out / "recovery.json", {"trials": options.trials, "rates": rates, "optima": optima}
+    )
     print(f"Of {options.trials} trials:", *map(markdown_table, (rates, optima)), sep="\n\n")
 
 

@@ -1,0 +1,91 @@
+"""Running trials, and keeping each as soon as it is done."""
+
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+import mmv_gpu as mmv
+from benchmarks.paper.experiments import Experiment, Instance, Point
+from benchmarks.problems import rmse
+from benchmarks.records import Row, load, save
+
+CRITERIA = ("primal", "change", "multiplier")
+_SAVE_EVERY_SECONDS = 2
+
+
+def run(path: Path, experiment: Experiment, trials: int) -> None:
+    """Bring every point of the file at `path` up to `trials`; those it holds are not rerun."""
+    cells = {Point(**cell["point"]): cell for cell in load(path).get("cells", [])}
+    for point in experiment.points:
+        cells.setdefault(point, {"point": point._asdict(), "rmse": {}, "seconds": {}})
+    # Trial by trial, so that an interrupted run has covered the points evenly.
+    work = sorted(
+        (first, point)
+        for point in experiment.points
+        for first in range(count_trials(cells[point]), trials, experiment.together)
+    )
+    saved = time.monotonic()
+    try:
+        for first, point in tqdm(work, desc=path.stem, disable=None):
+            seeds = range(first, min(first + experiment.together, trials))
+            cells[point] = _with_trials(cells[point], experiment, _draw(point, seeds))
+            if time.monotonic() > saved + _SAVE_EVERY_SECONDS:
+                save(path, {"cells": list(cells.values())})
+                saved = time.monotonic()
+    finally:
+        if work:
+            save(path, {"cells": list(cells.values())})
+
+
+def count_trials(cell: Row) -> int:
+    return min(map(len, cell["rmse"].values()), default=0)
+
+
+def _draw(point: Point, seeds: range) -> Instance:
+    drawn = [
+        mmv.make_problem(
+            *point[:4], snr_db=point.snr_db, seed=np.random.default_rng([seed, *point[:4]])
+        )
+        for seed in seeds
+    ]
+    phi, y, truth = drawn[0] if len(drawn) == 1 else map(np.stack, zip(*drawn, strict=True))
+    return Instance(phi, y, truth, point.k)
+
+
+def _with_trials(cell: Row, experiment: Experiment, instance: Instance) -> Row:
+    errors, seconds = {}, {}
+    for name, contender in experiment.contenders.items():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # failing is part of the experiment
+            start = time.perf_counter()
+            solution = contender(instance)
+            elapsed = time.perf_counter() - start
+        found = np.atleast_1d(rmse(solution, instance.truth))
+        errors[name] = [*cell["rmse"].get(name, []), *map(_rounded, found)]
+        if experiment.together == 1:
+            seconds[name] = [*cell["seconds"].get(name, []), _rounded(elapsed)]
+    return {**cell, "rmse": errors, "seconds": seconds}
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.3g}")
+
+
+def run_figure_1(path: Path, trials: int) -> None:
+    """The three norms of stop rule (4.7), averaged, and the default method's residual."""
+    if load(path).get("trials", 0) >= trials:
+        return
+    phi, y, _, sparsity = _draw(Point(), range(trials))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mmv.ConvergenceWarning)
+        published = mmv.solve(phi, y, sparsity, method="admm", tol=0, history=True).history
+    default = mmv.solve(phi, y, sparsity, history=True).history
+    assert published is not None
+    assert default is not None
+    tables = {**published, "auto": default["residual"]}
+    means = {name: np.nanmean(np.atleast_2d(table), axis=0) for name, table in tables.items()}
+    curves = {name: [_rounded(value) for value in mean] for name, mean in means.items()}
+    save(path, {"trials": trials, "curves": curves})

@@ -1,0 +1,1 @@
+"""Speed and memory, against peers and across devices: `python -m benchmarks.speed`."""

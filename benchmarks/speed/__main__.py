@@ -1,0 +1,40 @@
+"""Measure speed and memory. Close other programs first: every part uses all cores."""
+
+import argparse
+from pathlib import Path
+
+from benchmarks.records import OUTPUT, load, markdown_table, save
+from benchmarks.speed import devices, extremes, launches, limits, peers
+from benchmarks.speed.drawing import draw_devices
+
+PARTS = {
+    "peers": peers.measure,
+    "devices": devices.measure,
+    "limits": limits.measure,
+    "extremes": extremes.measure,
+    "launches": launches.measure,
+}
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--quick", action="store_true", help="smaller sizes, fewer repeats")
+    parser.add_argument("--seed", type=int, default=100)
+    parser.add_argument("--out", type=Path, default=OUTPUT / "speed")
+    parser.add_argument("--report-only", action="store_true", help="show what OUT already holds")
+    options = parser.parse_args(arguments)
+    for name in options.only:
+        path = options.out / f"{name}.json"
+        if not options.report_only:
+            print(f"Measuring {name} ...", flush=True)
+            save(path, {"seed": options.seed, "rows": PARTS[name](options.quick, options.seed)})
+        if rows := load(path).get("rows"):
+            print(f"\n{markdown_table(rows)}\n")
+            if name == "devices":
+                draw_devices(rows, path.with_suffix(".png"))
+    print(f"Results and the plot are in {options.out}")
+
+
+if __name__ == "__main__":
+    main()

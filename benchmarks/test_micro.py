@@ -1,0 +1,34 @@
+"""Timings of the hot parts, for comparing two commits: `pytest benchmarks`."""
+
+import numpy as np
+import pytest
+
+import mmv_gpu as mmv
+from benchmarks.speed.cases import Case, check
+from benchmarks.speed.limits import stepper
+from mmv_gpu._devices import load_adapter
+from mmv_gpu._projection import RowProjection
+
+cases = pytest.mark.parametrize(
+    "case", [Case(500, 150, 50, 10), Case(500, 150, 50, 10, 256)], ids=["one", "batch"]
+)
+
+
+@cases
+def test_projection(benchmark, case):
+    signals = np.random.default_rng(0).standard_normal((case.batch, 1, case.j, case.n), "f")
+    project = RowProjection(load_adapter("numpy").on("cpu"), np.full(case.batch, case.k))
+    _, kept = benchmark(project, signals)
+    assert (kept.sum(axis=1) == case.k).all()
+
+
+@cases
+def test_step(benchmark, case):
+    step = benchmark(stepper(case, "f"))
+    assert (step.sparse.any(axis=2).sum(axis=-1) == case.k).all()
+
+
+@cases
+def test_solve(benchmark, case):
+    phi, y, truth = case.draw(0)
+    assert check(benchmark(mmv.solve, phi, y, case.k).solution, truth)["error"] < 1e-12

@@ -1,0 +1,81 @@
+"""The benchmarks measure what they say, at toy sizes. Nothing here depends on a time."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import mmv_gpu as mmv
+from benchmarks import problems, published, recovery
+from benchmarks.paper import drawing, running
+from benchmarks.paper.experiments import EXPERIMENTS, Experiment, Point
+from benchmarks.records import load
+from benchmarks.speed import devices, peers
+from benchmarks.speed.cases import Case, check
+
+
+@pytest.mark.parametrize("plain", [published.with_full_inverse, published.with_smw])
+def test_the_plain_forms_are_the_published_method(plain):
+    phi, y, _ = mmv.make_problem(60, 30, 4, 3)
+    start = np.random.default_rng(0).standard_normal((60, 3))
+    ours = mmv.solve(phi, y, 4, method="admm", start=start)
+    assert_allclose(plain(phi, y, 4), ours.solution, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("together", [1, 2])
+def test_an_interrupted_experiment_resumes(tmp_path, together):
+    calls = []
+
+    def contender(instance):
+        calls.append(instance.y)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return 0 * instance.truth
+
+    points = [Point(20, 10, 2, 2), Point(20, 10, 3, 2)]
+    experiment = Experiment(points, {"zero": contender}, together=together)
+    with pytest.raises(KeyboardInterrupt):
+        running.run(tmp_path / "resumed.json", experiment, 4)
+    running.run(tmp_path / "resumed.json", experiment, 4)
+    assert len(calls) == 8 // together + 1
+    running.run(tmp_path / "whole.json", experiment, 4)
+    resumed, whole = (load(tmp_path / f"{name}.json")["cells"] for name in ("resumed", "whole"))
+    assert [cell["rmse"] for cell in resumed] == [cell["rmse"] for cell in whole]
+    assert len(set(whole[0]["rmse"]["zero"])) == 4
+
+
+@pytest.mark.parametrize("name", ["figure2", "phase", "noise"])
+def test_every_method_is_run_and_drawn(tmp_path, name):
+    point = Point(80, 32, 4, 4, 30 if name == "noise" else None)
+    path = tmp_path / f"{name}.json"
+    running.run(path, EXPERIMENTS[name]._replace(points=[point]), 2)
+    errors = load(path)["cells"][0]["rmse"]
+    assert len(errors) >= 9
+    assert np.max(list(errors.values())) < (0.02 if name == "noise" else 1e-5)
+    drawing.report(path)
+    assert path.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_check_tells_right_from_wrong():
+    truth = Case(30, 10, 3, 2, 4).draw(0)[2]
+    answers = truth.copy()
+    answers[0], answers[1], answers[2] = 0, truth[3], 2 * truth[2]
+    assert check(answers, truth) == {"right rows, %": 50, "error": 1}
+
+
+def test_a_race_checks_every_answer():
+    rows = peers.race(Case(60, 30, 3, 4, 6), 1, 0, ("mmv-gpu", "spgl1"))
+    assert [(row["solved"], row["right rows, %"]) for row in rows] == [(6, 100), (4, 100)]
+    assert rows[0]["error"] < 1e-14 < rows[1]["error"] < 1e-2
+
+
+def test_a_device_profile_is_in_the_precision_asked_for():
+    row = devices.profile("numpy", "cpu", Case(60, 30, 3, 4, 6), "float32", 0, quick=True)
+    assert 1e-9 < row["error"] < 1e-5
+
+
+def test_the_recovery_verdict_can_go_both_ways():
+    def case(k):
+        return recovery.Case("", lambda random: problems.draw(60, 20, k, 1, None, random))
+
+    assert recovery.is_recovered(case(3), 0)
+    assert not recovery.is_recovered(case(18), 0)
