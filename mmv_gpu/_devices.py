@@ -14,8 +14,8 @@ from mmv_gpu.backend import Array, Backend
 
 _BUILT_IN = ("numpy", "cupy", "torch")
 _INSTALL_HINT = (
-    "On a machine with an NVIDIA GPU and its driver, install CuPy (pip install 'mmv-gpu[cuda12]' "
-    "or 'mmv-gpu[cuda13]') or a CUDA build of PyTorch ('mmv-gpu[torch]'). "
+    "On a machine with an NVIDIA GPU and its driver, install CuPy or a CUDA build of PyTorch: in a "
+    'clone of mmv-gpu, pip install ".[cuda12]", ".[cuda13]" or ".[torch]". '
     "device='auto' uses the CPU when there is no GPU."
 )
 
@@ -132,4 +132,6 @@ def move(array: Array, source: Backend, target: Backend) -> Array:
 def to_numpy(array: object) -> NDArray[Any]:
     """Any library's array, from any device, as a NumPy array."""
     home = home_of(array)
-    return np.asarray(array) if home is None else home.to_host(array)
+    return (
+        np.asarray(array) if home is None or not hasattr(array, "device") else home.to_host(array)
+    )

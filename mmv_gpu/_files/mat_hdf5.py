@@ -26,7 +26,9 @@ def read_hdf5(path: Path, name: str | None) -> Loaded:
     try:
         import h5py
     except ImportError:
-        raise FileError('is a MATLAB v7.3 file, which needs: pip install "mmv-gpu[hdf5]"') from None
+        raise FileError(
+            'is a MATLAB v7.3 file; in a clone of mmv-gpu, run: pip install ".[hdf5]"'
+        ) from None
     with h5py.File(path, "r") as file:
         # "#refs#" and "#subsystem#" hold the insides of cells and objects.
         variables = [_describe(key, file[key]) for key in file if not key.startswith("#")]

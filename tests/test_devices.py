@@ -1,0 +1,121 @@
+"""Choosing a device and a backend, with stand-ins for the GPUs."""
+
+from importlib.metadata import EntryPoint
+
+import array_api_strict as strict
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import mmv_gpu as mmv
+from mmv_gpu import _devices
+from mmv_gpu.backend import Backend
+
+PHI, Y, TRUTH = mmv.make_problem(50, 20, 3, 4)
+STAND_INS = {"cuda:0": strict.Device("device1"), "cuda:1": strict.Device("device2")}
+
+
+class TwoGpus(Backend):
+    """A plug-in whose devices, like GPUs, refuse to mix with each other or with the host."""
+
+    uploaded = None
+
+    @classmethod
+    def on(cls, device):
+        if (name := "cuda:0" if device in (None, "cuda") else device) not in STAND_INS:
+            raise RuntimeError("it sees only two")
+        return cls(strict, STAND_INS[name])
+
+    @property
+    def label(self):
+        return next(name for name, device in STAND_INS.items() if device == self.device)
+
+    def asarray(self, array):
+        if isinstance(array, np.ndarray):
+            self.uploaded.append(array.shape)
+        return super().asarray(array)
+
+
+class NoGpu(Backend):
+    @classmethod
+    def on(cls, device):
+        raise RuntimeError("no GPU or driver found")
+
+
+@pytest.fixture
+def install(monkeypatch):
+    """Replaces the registered adapters, but for NumPy's."""
+
+    def register(**adapters):
+        entries = {"numpy": _devices._entry_points()["numpy"]}
+        for name, adapter in adapters.items():
+            entries[name] = EntryPoint(name, f"{__name__}:{adapter.__name__}", "mmv_gpu.backends")
+        monkeypatch.setattr(_devices, "_entry_points", lambda: entries)
+        _devices.load_adapter.cache_clear()
+
+    monkeypatch.setattr(TwoGpus, "uploaded", [])
+    yield register
+    _devices.load_adapter.cache_clear()
+
+
+@pytest.mark.parametrize(
+    ("device", "used"),
+    [("cuda", "cuda:0"), ("cuda:1", "cuda:1"), ("auto", "cuda:0"), ("cpu", "cpu"), (None, "cpu")],
+)
+@pytest.mark.parametrize(("cupy", "torch"), [(TwoGpus, NoGpu), (NoGpu, TwoGpus)])
+def test_work_goes_to_the_device_and_the_result_comes_home(install, cupy, torch, device, used):
+    install(cupy=cupy, torch=torch)
+    result = mmv.solve(PHI, Y, 3, device=device)
+    assert result.device == used
+    assert type(result.solution) is np.ndarray
+    assert_allclose(result.solution, TRUTH, atol=1e-12)
+
+
+def test_the_data_moves_once(install):
+    install(cupy=TwoGpus, torch=NoGpu)
+    solver = mmv.Solver(PHI, device="cuda")
+    for _ in range(2):
+        solver.solve(Y + 0.1, 12)
+    assert TwoGpus.uploaded.count(PHI.shape) == 1
+    assert TwoGpus.uploaded.count(Y.shape) == 2
+
+
+def test_a_plug_in_is_chosen_by_name(install):
+    install(mine=TwoGpus)
+    assert mmv.solve(PHI, Y, 3, backend="mine").device == "cuda:0"
+    with pytest.raises(ValueError, match="unknown backend 'yours'; choose from numpy, mine"):
+        mmv.solve(PHI, Y, 3, backend="yours")
+
+
+def test_without_a_gpu_cuda_is_an_error_and_auto_is_the_cpu(install):
+    install(cupy=NoGpu, torch=NoGpu)
+    with pytest.raises(RuntimeError, match=r"cupy: no GPU.*torch: no GPU.*pip install"):
+        mmv.solve(PHI, Y, 3, device="cuda")
+    assert mmv.solve(PHI, Y, 3, device="auto").device == "cpu"
+
+
+def test_a_gpu_that_is_not_there_is_never_replaced_by_another(install):
+    install(cupy=TwoGpus, torch=NoGpu)
+    with pytest.raises(RuntimeError, match=r"'cuda:2' is not available.*sees only two"):
+        mmv.solve(PHI, Y, 3, device="cuda:2")
+
+
+def test_the_real_adapters_say_why_they_cannot():
+    with pytest.raises(RuntimeError, match=r"Tried cupy: \w.*; torch: \w.*cuda12"):
+        mmv.solve(PHI, Y, 3, device="cuda:99")
+
+
+def test_numpy_arrays_can_be_solved_by_pytorch():
+    pytest.importorskip("torch")
+    result = mmv.solve(PHI, Y, 3, backend="torch")
+    assert type(result.solution) is np.ndarray
+    assert_allclose(result.solution, TRUTH, atol=1e-12)
+
+
+@pytest.mark.parametrize("sparsity", [3, None])
+def test_a_device_without_double_precision(sparsity):
+    device = strict.Device("no_float64")
+    phi, y = (strict.asarray(one.astype("f"), device=device) for one in (PHI, Y))
+    result = mmv.solve(phi, y, sparsity)
+    assert result.status == mmv.Status.EXACT
+    assert_allclose(_devices.to_numpy(result.solution), TRUTH, atol=1e-5)
