@@ -49,7 +49,7 @@ class _State(NamedTuple):
 
 
 def solve(
-    problem: Problem, monitor: Monitor, *, max_iter: int = 10_000, tol: float = 1e-5
+    problem: Problem, monitor: Monitor, *, max_iter: int = 10_000, tol: float = 1e-6
 ) -> Outcome:
     """Iterate until ‖Y − ΦS‖ ≤ σ + tol·‖Y‖, where σ = noise_std·√(M·J), or 0."""
     backend, xp = problem.backend, problem.backend.xp
