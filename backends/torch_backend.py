@@ -32,12 +32,13 @@ class TorchBackend(Backend):
         if not torch.cuda.is_available():
             built = torch.backends.cuda.is_built()
             raise RuntimeError("no GPU or driver found" if built else "this build has no CUDA")
-        index = torch.device(device).index
-        if index is None:
-            index = torch.cuda.current_device()
-        if index >= torch.cuda.device_count():
-            raise RuntimeError(f"it sees only {', '.join(cls.devices()[1:])}")
-        return cls(xp, torch.device("cuda", index))
+        if device == "cuda":
+            return cls(xp, torch.device("cuda", torch.cuda.current_device()))
+        # By name, since torch.device keeps the index in a byte and reads "cuda:256" as "cuda:0".
+        names = cls.devices()[1:]
+        if device not in names:
+            raise RuntimeError(f"it sees only {', '.join(names)}")
+        return cls(xp, torch.device(device))
 
     @classmethod
     def devices(cls) -> list[str]:
