@@ -48,8 +48,23 @@ class CupyBackend(Backend):
         return f"cuda:{self.device.id}"
 
     def asarray(self, array: Any) -> Array:
+        source = self.holding(array)
+        if source is not None and source.label != self.label:
+            return self._from_other_gpu(array, source)
         with self.context():
-            return cupy.asarray(array)
+            array = cupy.asarray(array)
+            # PyTorch aborts the process if DLPack hands it a negative stride.
+            return array.copy() if min(array.strides, default=0) < 0 else array
+
+    def _from_other_gpu(self, array: Array, source: Backend) -> Array:
+        # CuPy copies only contiguous arrays between GPUs, and on the receiver's stream alone.
+        with source.context():
+            array = cupy.asarray(array, order="C")
+        source.synchronize()
+        with self.context():
+            copy = cupy.asarray(array)
+        self.synchronize()  # before the source's memory can be reused
+        return copy
 
     def to_host(self, array: Array) -> NDArray[Any]:
         return np.asarray(cupy.asnumpy(array))
@@ -79,8 +94,8 @@ class CupyBackend(Backend):
         return self.take_along(chosen, cupy.argsort(-self.take_along(scores, chosen), axis=-1))
 
     def top_mask(self, scores: Array, count: int) -> Array:
-        # partition selects only towards the small end, and sorts otherwise.
-        negated = -scores
+        # partition selects only towards the small end, and cannot order NaN: fmin puts that last.
+        negated = cupy.fmin(-scores, cupy.inf)
         cut = cupy.partition(negated, count - 1, axis=-1)[:, count - 1 : count]
         above, tied = negated < cut, negated == cut
         room = count - cupy.sum(above, axis=-1, keepdims=True)
@@ -104,5 +119,6 @@ class CupyBackend(Backend):
         diagonal = cupy.diagonal(stack, axis1=-2, axis2=-1).real
         error = cupy.abs(self.sum_squares(lower, -1) - diagonal)
         pivots = cupy.diagonal(lower, axis1=-2, axis2=-1).real
-        sound = cupy.all((pivots > 0) & (error <= 1e-3 * diagonal), axis=-1)
+        tolerance = math.sqrt(np.finfo(stack.dtype).eps)
+        sound = cupy.all((pivots > 0) & (error <= tolerance * diagonal), axis=-1)
         return cupy.where(sound[..., None, None], inverse, cupy.nan).reshape(matrices.shape)
