@@ -173,5 +173,5 @@ def test_unusable_specs(spec, message):
 def test_missing_h5py_says_what_to_install(monkeypatch):
     save_hdf5("a.mat", A)
     monkeypatch.setitem(sys.modules, "h5py", None)
-    with pytest.raises(FileError, match=r'pip install "mmv-gpu\[hdf5\]"'):
+    with pytest.raises(FileError, match=r'pip install "\.\[hdf5\]"'):
         read_array("a.mat")

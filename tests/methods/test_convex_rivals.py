@@ -71,7 +71,7 @@ def test_denoising_is_optimal(complex_values):
 @pytest.mark.parametrize("method", ["spg", "admm_l21"])
 def test_basis_pursuit_keeps_its_own_answer_where_that_is_not_the_sparsest(method):
     phi, y = uneven_problem(60, 25, 12)
-    result = mmv.solve(phi, y, method=method)
+    result = mmv.solve(phi, y, method=method, tol=1e-5)
     assert result.residual < 1e-4
     assert l21(result.solution) == pytest.approx(l21(by_reweighting(phi, y)), rel=1e-3)
     assert l21(result.solution) < 0.99 * l21(mmv.solve(phi, y, method="msbl").solution)
