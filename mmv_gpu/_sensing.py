@@ -116,10 +116,12 @@ class Sensing(ABC):
 
 def multiply(backend: Backend, signals: Array, matrices: Array) -> Array:
     """(B, C, J, L) @ (B or 1, C, L, K), as one product per channel if the matrices are shared."""
-    if matrices.shape[0] == signals.shape[0]:
+    if matrices.shape[0] > 1:
         return signals @ matrices
     xp = backend.xp
     batch, channels, count, length = signals.shape
+    if batch == channels == 1:
+        return (signals[0, 0, ...] @ matrices[0, 0, ...])[None, None, ...]
     if channels == 1:
         product = xp.reshape(signals, (batch * count, length)) @ matrices[0, 0, ...]
         return xp.reshape(product, (batch, 1, count, -1))
@@ -142,6 +144,8 @@ class DenseSensing(Sensing):
         self.shared = matrix.shape[0] == 1
 
     def forward(self, signals: Array) -> Array:
+        if not self.shared:  # CuPy would copy a transposed stack at every product
+            return (self.matrix @ signals.mT).mT
         return multiply(self.backend, signals, self._transpose)
 
     def adjoint(self, measurements: Array) -> Array:

@@ -19,6 +19,7 @@ from mmv_gpu._arrays import (
     widest_dtype,
 )
 from mmv_gpu._sensing import BLOCK_ENTRIES, DenseSensing, Sensing
+from mmv_gpu._spectrum import eigenvalues
 from mmv_gpu.backend import Array, Backend
 
 FIRST_PENALTY = 1e-6
@@ -184,9 +185,9 @@ class UnitSensing(Sensing):
     @cached_property
     def rank(self) -> HostArray:
         """(B or 1,): the numerical rank, the least of any channel; assumed full without a Gram."""
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
         if not self.has_gram or self.quick.dtype != self.dtype:
             return np.full(self.scale.shape[0], min(self.shape))
-        values = backend.to_host(xp.linalg.eigvalsh(self.quick.plain_gram))
+        values = backend.to_host(eigenvalues(backend, self.quick.plain_gram))
         noise = 8 * epsilon(backend, self.dtype) * values[..., -1:] * self.shape[0] ** 0.5
         return np.asarray(np.count_nonzero(values > noise, axis=-1).min(axis=-1))

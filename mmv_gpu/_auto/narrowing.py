@@ -9,6 +9,7 @@ from mmv_gpu._arrays import (
     hermitian,
 )
 from mmv_gpu._problem import Problem
+from mmv_gpu._spectrum import eigh
 from mmv_gpu.backend import Array, Backend
 
 
@@ -19,9 +20,7 @@ def principal_signals(backend: Backend, y: Array) -> tuple[Array, Array]:
     """
     xp = backend.xp
     few = y.shape[2] <= y.shape[3]
-    values, vectors = xp.linalg.eigh(
-        y @ hermitian(backend, y) if few else hermitian(backend, y) @ y
-    )
+    values, vectors = eigh(backend, y @ hermitian(backend, y) if few else hermitian(backend, y) @ y)
     real = values > _rounding_energy(backend, y) * values[..., -1:]
     values = xp.where(real, values, 0.0)
     if few:

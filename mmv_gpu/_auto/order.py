@@ -8,7 +8,7 @@ from mmv_gpu._fit import Fit
 from mmv_gpu._problem import Problem
 
 _GAP = 3
-"""A row just above the cut gains this many times more than the next below, in a truly sparse signal."""
+"""In a truly sparse signal, the row above the cut gains this many times more than the next."""
 
 
 class Order:

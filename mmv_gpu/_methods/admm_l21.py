@@ -23,6 +23,7 @@ from mmv_gpu._problem import Outcome, Problem
 from mmv_gpu._scaling import to_unit_scale
 from mmv_gpu._sensing import DenseSensing, multiply
 from mmv_gpu._settings import real_number
+from mmv_gpu._spectrum import eigh
 from mmv_gpu.backend import Array
 
 _NOISELESS_LAM = 1e-10
@@ -89,7 +90,7 @@ def _diagonalised(unit: Problem) -> tuple[Problem, Array]:
     The Woodbury factor is then diagonal, so each problem can have a ρ of its own, and change it.
     """
     backend, xp, dense = unit.backend, unit.backend.xp, unit.sensing.unit.dense
-    values, vectors = xp.linalg.eigh(dense.plain_gram)
+    values, vectors = eigh(backend, dense.plain_gram)
     values = values[:, 0, :]
     rounding = 8 * epsilon(backend, dense.dtype) * dense.shape[0] ** 0.5 * values[:, -1:]
     spectrum = xp.where(values > rounding, values, xp.inf)
