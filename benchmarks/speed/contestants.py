@@ -87,9 +87,14 @@ def _abess(task: Task) -> Entry:
     from abess import MultiTaskRegression
 
     model = MultiTaskRegression(
-        support_size=[task.sparsity], fit_intercept=False, exchange_num=task.sparsity, thread=0
+        support_size=[task.sparsity],
+        fit_intercept=False,
+        exchange_num=task.sparsity // 4,
+        important_search=0,
+        thread=0,
     )
-    return _one_by_one(task, lambda y: model.fit(task.phi, y).coef_.copy())
+    gain = 1024  # its stop rule is absolute, and at unit scale ends before the rows are found
+    return _one_by_one(task, lambda y: model.fit(task.phi, gain * y).coef_ / gain)
 
 
 OURS = "mmv-gpu"
