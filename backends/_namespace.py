@@ -23,4 +23,7 @@ vars(xp).update(
     max=_reduction(np.maximum),
     all=_reduction(np.logical_and),
     any=_reduction(np.logical_or),
+    stack=lambda arrays, axis=0: np.array(arrays) if axis == 0 else np.stack(arrays, axis),
+    # Comparing a dtype with a scalar type would first convert that.
+    **{name: np.dtype(name) for name in ("float32", "float64", "complex64", "complex128")},
 )

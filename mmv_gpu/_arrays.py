@@ -132,6 +132,14 @@ def count_true(backend: Backend, mask: Array) -> Array:
     return backend.xp.sum(backend.xp.astype(mask, backend.xp.int32), axis=-1)
 
 
+def ordinary_norms(backend: Backend, array: Array, axis: int) -> Array | None:
+    """The 2-norms over `axis`, if none is near overflow or zero; then every entry is finite."""
+    xp = backend.xp
+    squares = backend.sum_squares(array, axis)
+    is_ordinary = backend.to_host(xp.all((squares > 1e-24) & (squares < 1e24)))
+    return xp.sqrt(squares) if is_ordinary else None
+
+
 def safe_norms(backend: Backend, array: Array, axis: int) -> Array:
     """The 2-norms over `axis` (-1 or -2), also where the squares would overflow or vanish."""
     xp = backend.xp

@@ -3,8 +3,7 @@
 import math
 import mmap
 import numbers
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,8 +15,7 @@ from mmv_gpu.backend import Array, Backend
 _SCAN_ENTRIES = 2**20
 
 
-@dataclass(frozen=True)
-class Input:
+class Input(NamedTuple):
     """One of the caller's arrays, untouched and still where it was."""
 
     name: str
@@ -108,9 +106,10 @@ def check_finite(given: Input) -> None:
     with home.context():
         # A sum is the quickest test, though large finite entries can fail it too.
         sums = [xp.sum(given.array[span, ...]) for span in blocks]
-        sound = home.to_host(xp.isfinite(xp.stack(sums) if len(sums) > 1 else sums[0]))
-        for suspect in () if sound.all() else np.flatnonzero(~sound):
-            _check_block(given, blocks[suspect])
+        sound = home.to_host(xp.isfinite(xp.stack(sums)))
+        for span, is_sound in zip(blocks, sound.tolist(), strict=True):
+            if not is_sound:
+                _check_block(given, span)
 
 
 def _check_block(given: Input, span: slice) -> None:

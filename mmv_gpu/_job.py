@@ -12,6 +12,7 @@ from mmv_gpu._arrays import (
     cast,
     dtype_for,
     item_bytes,
+    ordinary_norms,
     safe_norms,
     widest_dtype,
 )
@@ -122,7 +123,9 @@ class Job:
             _ = placed.sensing.unit  # made once here, so that the threads share its factors
         within = span if shapes.is_batch else None
         y = shapes.to_signals(backend, request.y.fetch(backend, self._dtype, within))
-        size = safe_norms(backend, backend.xp.reshape(y, (y.shape[0], -1)), -1)
+        flat = backend.xp.reshape(y, (y.shape[0], -1))
+        size = ordinary_norms(backend, flat, -1)
+        size = safe_norms(backend, flat, -1) if size is None else size
         y, outside = placed.reduce(y, size)
         start = request.start and request.start.fetch(backend, self._dtype, within)
         return Problem(
@@ -149,7 +152,8 @@ class Job:
                 f"{span.start + int(np.argmin(np.isfinite(residual)))}; rescale phi and y, "
                 "pass them in double precision, or use the default method"
             )
-        self._residual[span] = residual
+        # A solution of zeros leaves all of Y, whichever way its two norms were rounded.
+        self._residual[span] = np.where(abs(residual - 1) < self._precision / 4, 1, residual)
         self._iterations[span] = outcome.iterations
         unfinished = np.where(outcome.stopped, _CONVERGED, _MAX_ITER)
         self._status[span] = np.where(residual <= self._precision, _EXACT, unfinished)

@@ -29,7 +29,7 @@ class Step(NamedTuple):
 
 
 class Relaxation(NamedTuple):
-    """Other weights for the multiplier: u' = memory·u − gain·K(Y − ΦB) and V' = B − Φᴴu'."""
+    """Other weights for the multiplier: u' = memory·u + gain·K(Y − ΦB) and V' = B + Φᴴu'."""
 
     memory: Array | float  # (B, 1, 1, 1), or one number for all
     gain: float
@@ -52,7 +52,8 @@ def admm_step(
         v = sensing.adjoint(iterate.u - 2 * u)
     else:
         pull = sensing.factor(penalty)(residual) if relaxation.whitened else residual
-        u = relaxation.memory * iterate.u - relaxation.gain * pull
-        v = sensing.adjoint(-u)
+        u = relaxation.gain * pull
+        u += relaxation.memory * iterate.u
+        v = sensing.adjoint(u)
     v += sparse
     return Step(Iterate(v, u), sparse, residual)

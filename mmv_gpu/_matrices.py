@@ -1,7 +1,6 @@
 """The caller's Φ: checked once, moved once, and handed out for each piece of a batch."""
 
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,7 +73,7 @@ class Matrices:
         if lasting and not self.is_operator and math.prod(self.shape.given) <= BLOCK_ENTRIES:
             with self._input.home.context():
                 copy = self._input.home.xp.asarray(self._input.array, copy=True)
-            self._input = replace(self._input, array=copy)
+            self._input = self._input._replace(array=copy)
 
     def check_finite(self, y: Input | None = None) -> None:
         if not (self._checked or self._has_ordinary_norms(y)):
@@ -91,8 +90,8 @@ class Matrices:
 
     def promote(self, y: Input | None = None) -> tuple[bool, bool]:
         """Whether a result for `y` is in double precision, and whether it is complex."""
-        inputs = [self._input] if y is None else [self._input, y]
-        return any(one.double for one in inputs), any(one.complex_ for one in inputs)
+        phi, y = self._input, y or self._input
+        return phi.double or y.double, phi.complex_ or y.complex_
 
     def working_dtype(self, y: Input | None = None) -> Any:
         """The dtype in which methods see Φ and `y`."""

@@ -1,7 +1,6 @@
 """What a method is given, and what it hands back."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +9,7 @@ from mmv_gpu._sensing import Sensing
 from mmv_gpu.backend import Array, Backend
 
 
-@dataclass(frozen=True)
-class Problem:
+class Problem(NamedTuple):
     """A checked batch of problems, on the device and in one dtype.
 
     A tall dense Φ has been replaced by the square factor of its QR decomposition, and Y by its
@@ -63,14 +61,13 @@ class Problem:
         scaled = residual / per_problem(nonzero_or_one(backend, self.size))
         return backend.xp.sqrt(energy(backend, scaled) + self.outside)
 
-    def select(self, keep: HostArray) -> Self:
+    def select(self, keep: HostArray) -> "Problem":
         """The problems where the boolean (B,) `keep` holds; at least one."""
         if keep.all():
             return self
         take = self.backend.take
         indices = self.backend.asarray(np.flatnonzero(keep))
-        return replace(
-            self,
+        return self._replace(
             sensing=self.sensing.take(indices),
             y=take(self.y, indices),
             size=take(self.size, indices),

@@ -2,8 +2,7 @@
 
 import math
 import sys
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from mmv_gpu._arrays import HostArray, dtype_for, item_bytes
 from mmv_gpu._inputs import Input, check_finite, read_input
@@ -15,8 +14,7 @@ from mmv_gpu._shapes import Shapes
 _SHARE_OF_FREE_MEMORY = 0.5
 
 
-@dataclass(frozen=True)
-class Request:
+class Request(NamedTuple):
     """Everything about a solve but Φ."""
 
     y: Input

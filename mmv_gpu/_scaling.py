@@ -1,6 +1,5 @@
 """Bringing a problem to unit scale, and its answer back."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 from mmv_gpu._arrays import (
@@ -35,8 +34,7 @@ def to_unit_scale(problem: Problem) -> Problem:
         start = cast(backend, start, unit.dtype) / unit.scale / per_problem(size)
     if noise_std is not None:
         noise_std = noise_std / backend.to_host(size)
-    return replace(
-        problem,
+    return problem._replace(
         sensing=unit,
         y=cast(backend, problem.y, unit.dtype) / per_problem(size),
         size=xp.astype(problem.size > 0, size.dtype),

@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from copy import copy
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +12,7 @@ from mmv_gpu._arrays import (
     contiguous,
     hermitian,
     identity,
+    ordinary_norms,
     safe_norms,
     spans,
 )
@@ -79,7 +79,9 @@ class Sensing(ABC):
             from mmv_gpu._unit import UnitSensing
 
             # Of a twin, since a reference cycle would hold device memory until a collection.
-            self._unit = UnitSensing.of(copy(self))
+            twin = object.__new__(type(self))
+            vars(twin).update(vars(self))
+            self._unit = UnitSensing.of(twin)
         return self._unit
 
     @cached_property
@@ -146,6 +148,8 @@ class DenseSensing(Sensing):
     def forward(self, signals: Array) -> Array:
         if not self.shared:  # CuPy would copy a transposed stack at every product
             return (self.matrix @ signals.mT).mT
+        if signals.shape[0] == signals.shape[1] == 1:  # too little work to repay `_transpose`
+            return (self.matrix[0, 0, ...] @ signals[0, 0, ...].mT).mT[None, None, ...]
         return multiply(self.backend, signals, self._transpose)
 
     def adjoint(self, measurements: Array) -> Array:
@@ -204,12 +208,9 @@ class DenseSensing(Sensing):
 
     @cached_property
     def ordinary_norms(self) -> Array | None:
-        """The column norms, if none is near overflow or zero; then every entry is finite."""
-        backend, xp = self.backend, self.backend.xp
-        squares = backend.sum_squares(self.matrix, -2)
-        if backend.to_host(xp.all((squares > 1e-24) & (squares < 1e24))):
-            return xp.sqrt(squares)[:, :, None, :]
-        return None
+        """The column norms, unless they need care."""
+        norms = ordinary_norms(self.backend, self.matrix, -2)
+        return None if norms is None else norms[:, :, None, :]
 
     def _column_blocks(self) -> list[slice]:
         m, n = self.shape

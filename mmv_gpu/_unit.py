@@ -25,9 +25,8 @@ from mmv_gpu.backend import Array, Backend
 FIRST_PENALTY = 1e-6
 """The default method's first penalty, as a share of the mean eigenvalue of ΦΦᴴ."""
 
-
-_PROBES = 8
-_GOLDEN = 0.618034  # spreads them without falling in step with a pattern in the columns
+_PROBES = np.arange(8) * 0.618034 % 1
+"""Places along Φ; the golden ratio keeps them out of step with any pattern in the columns."""
 
 
 class UnitSensing(Sensing):
@@ -176,11 +175,12 @@ class UnitSensing(Sensing):
         The measure is the sum of the correlations' fourth powers, 3N/M² for a Gaussian Φ.
         """
         backend, (m, n) = self.backend, self.shape
-        rough = self.rough(_PROBES)
-        probes = backend.asarray(np.array([[int(at * _GOLDEN % 1 * n) for at in range(_PROBES)]]))
+        rough = self.rough(_PROBES.size)
+        probes = backend.asarray((_PROBES * n).astype(np.int64)[None])
         squares = abs2(backend, rough.adjoint(rough.columns(probes)))
-        moments = backend.to_host(energy(backend, squares)) / (_PROBES * self.scale.shape[1])
-        return np.asarray(abs(moments - 1) <= 4.5 * n / m**2 + 1e-4)
+        own = _PROBES.size * self.scale.shape[1]  # each probe's correlation with itself is 1
+        excess = backend.to_host(energy(backend, squares)) - own
+        return np.asarray(abs(excess) <= own * (4.5 * n / m**2 + 1e-4))
 
     @cached_property
     def rank(self) -> HostArray:

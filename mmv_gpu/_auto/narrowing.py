@@ -1,7 +1,5 @@
 """Stage 1, after scaling: no more columns in Y than the search needs."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from mmv_gpu._arrays import (
@@ -45,4 +43,4 @@ def narrowed(problem: Problem) -> Problem:
     rank = int(np.count_nonzero(backend.to_host(xp.any(values > 0, axis=(0, 1)))))
     # Forming YYᴴ squared the rounding error; the final fit is on Y itself.
     precision = max(problem.precision, _rounding_energy(backend, problem.y) ** 0.5)
-    return replace(problem, y=signals[:, :, m - max(rank, 1) :, :], precision=precision)
+    return problem._replace(y=signals[:, :, m - max(rank, 1) :, :], precision=precision)

@@ -38,8 +38,8 @@ def pass_messages(
     relaxation = Relaxation(weight, gain, whitened)
     project = RowProjection(backend, part.sparsity, part.group_size, part.nonnegative)
 
-    u = -gain * (sensing.factor(penalty)(y) if whitened else y)
-    iterate = Iterate(sensing.adjoint(-u), u)
+    u = gain * (sensing.factor(penalty)(y) if whitened else y)
+    iterate = Iterate(sensing.adjoint(u), u)
     for _ in range(steps):
         monitor.pulse()
         iterate, _, residual = admm_step(sensing, y, iterate, project, penalty, relaxation)

@@ -1,7 +1,6 @@
 """The books of a search: each problem's best support so far, and whether it is finished."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -119,7 +118,7 @@ class Search:
     def branch(self, part: Problem) -> "Search":
         """A search of `part` with blank books, for a start that must not be judged too early."""
         at = part.positions
-        twig = Search(replace(part, positions=np.arange(part.batch)), self.terms, self.room[at])
+        twig = Search(part._replace(positions=np.arange(part.batch)), self.terms, self.room[at])
         twig.origin = self.origin[at]
         twig.iterations = self.iterations[at]
         return twig

@@ -1,7 +1,5 @@
 """A dense stand-in for a Φ that is too large, or too implicit, for stages 3 and 4."""
 
-from dataclasses import replace
-
 from mmv_gpu._arrays import rows_of, scatter
 from mmv_gpu._auto.evidence import survey
 from mmv_gpu._auto.search import Search
@@ -41,4 +39,4 @@ def shortlisted(search: Search, part: Problem, count: int) -> tuple[Problem, Arr
     held = scatter(backend, used, groups, used, part.groups)
     chosen = backend.top_indices(xp.where(held, xp.inf, threats), count)
     columns = part.sensing.columns(rows_of(backend, chosen, part.group_size))
-    return replace(part, sensing=UnitSensing.from_columns(backend, columns), start=None), chosen
+    return part._replace(sensing=UnitSensing.from_columns(backend, columns), start=None), chosen

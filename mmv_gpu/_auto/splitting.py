@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -110,4 +109,4 @@ def scattered_start(search: Search, seed: int) -> None:
     draw = np.random.default_rng(seed).standard_normal(shape) / math.sqrt(math.prod(shape) / 16)
     start = problem.zeros() + upload(backend, draw, problem.y)
     counts = search.most if problem.sparsity is not None else (search.most + 1) // 2
-    split(search, replace(problem, start=start), counts, RISING[seed % 3 :])
+    split(search, problem._replace(start=start), counts, RISING[seed % 3 :])

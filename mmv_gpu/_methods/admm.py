@@ -1,7 +1,6 @@
 """Algorithm 1 of Liu and Yu (2023), as published: no scaling, one penalty, B returned."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +40,7 @@ def solve(
     seed = whole_number("seed", seed, 0)
     backend, xp = problem.backend, problem.backend.xp
     if problem.sparsity is None:
-        problem = replace(problem, sparsity=_default_sparsity(problem))
+        problem = problem._replace(sparsity=_default_sparsity(problem))
 
     def make_step(part: Problem) -> Stepper[_State]:
         assert part.sparsity is not None

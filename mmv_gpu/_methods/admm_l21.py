@@ -1,6 +1,5 @@
 """ADMM for the group lasso, ½‖Y − ΦS‖² + λ‖S‖₂,₁, split as S = B."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 from mmv_gpu._arrays import (
@@ -94,8 +93,7 @@ def _diagonalised(unit: Problem) -> tuple[Problem, Array]:
     values = values[:, 0, :]
     rounding = 8 * epsilon(backend, dense.dtype) * dense.shape[0] ** 0.5 * values[:, -1:]
     spectrum = xp.where(values > rounding, values, xp.inf)
-    rotated = replace(
-        unit,
+    rotated = unit._replace(
         sensing=DenseSensing(backend, vectors.mT @ dense.matrix),
         y=multiply(backend, unit.y, vectors),
     )

@@ -1,7 +1,5 @@
 """Rank-aware order-recursive matching pursuit."""
 
-from dataclasses import replace
-
 from mmv_gpu._arrays import at_least, energy, epsilon, hermitian, identity, per_problem, upload
 from mmv_gpu._methods import Method
 from mmv_gpu._methods._dense import written_out
@@ -22,7 +20,7 @@ def solve(
     assert problem.sparsity is not None
     backend, xp = problem.backend, problem.backend.xp
     unit = to_unit_scale(problem)
-    rotated = replace(written_out(unit), y=_principal_first(unit))
+    rotated = written_out(unit)._replace(y=_principal_first(unit))
 
     # A signal of s rows spans at most s directions; any further ones hold only noise.
     width = min(max(int(problem.sparsity.max()), 1), unit.y.shape[2])
