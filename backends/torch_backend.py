@@ -85,21 +85,6 @@ class TorchBackend(Backend):
         typed = isinstance(error, MemoryError | torch.OutOfMemoryError)
         return typed or "can't allocate memory" in str(error)
 
-    def host_threads(self) -> int:
-        return int(torch.get_num_threads()) if self.device.type == "cpu" else 1
-
-    @contextmanager
-    def single_threaded(self) -> Iterator[None]:
-        threads = torch.get_num_threads()
-        if threads == 1:  # a thread inherits the limit of the one that started it
-            yield
-            return
-        torch.set_num_threads(1)
-        try:
-            yield
-        finally:
-            torch.set_num_threads(threads)
-
     def top_indices(self, scores: Array, count: int) -> Array:
         return torch.topk(scores, count).indices
 
