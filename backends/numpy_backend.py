@@ -77,16 +77,18 @@ class NumpyBackend(Backend):
             return (-scores).argsort(axis=-1)[:, :count]
         if scores.shape[-1] <= _SHORT_ROW and scores.dtype == np.float32:
             return _top_by_sorting(scores, count)
-        chosen = scores.argpartition(-count, axis=-1)[:, -count:]
-        return self.take_along(chosen, (-self.take_along(scores, chosen)).argsort(axis=-1))
+        # Negated, as NumPy's selection is twenty times slower where most values tie for smallest.
+        costs = -scores
+        chosen = costs.argpartition(count - 1, axis=-1)[:, :count]
+        return self.take_along(chosen, self.take_along(costs, chosen).argsort(axis=-1))
 
     def top_mask(self, scores: Array, count: int) -> Array:
-        ordered = scores.copy()
+        costs = -scores
         if scores.shape[-1] <= _SHORT_ROW:
-            ordered.sort()
+            costs.sort()
         else:
-            ordered.partition(-count)
-        mask = scores >= ordered[:, -count, None]
+            costs.partition(count - 1)
+        mask = scores >= -costs[:, count - 1, None]
         if np.count_nonzero(mask) != count * len(scores):
             tied = np.count_nonzero(mask, axis=-1) != count
             mask[tied] = super().top_mask(scores[tied], count)

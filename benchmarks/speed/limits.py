@@ -10,8 +10,11 @@ from benchmarks.speed.cases import Case
 from benchmarks.speed.timing import timings
 from mmv_gpu._devices import load_adapter
 from mmv_gpu._kernel import Iterate, admm_step
+from mmv_gpu._pieces import plan_pieces, run_pieces
 from mmv_gpu._projection import RowProjection
 from mmv_gpu._sensing import DenseSensing
+
+_ROUND = 4
 
 
 def measure(quick: bool, seed: int) -> list[Row]:
@@ -36,11 +39,25 @@ def stepper(case: Case, dtype: str, seed: int = 0) -> Callable[[], object]:
     return lambda: admm_step(sensing, signals, iterate, project, 0.5)
 
 
+def _in_pieces(case: Case, dtype: str, seed: int) -> Callable[[], object]:
+    """`_ROUND` iterations, on a batch that is shared among threads as `solve` would share it."""
+    backend = load_adapter("numpy").on("cpu")
+    each = 2**20  # enough to be worth a thread
+    plan = plan_pieces(backend, case.batch, each, 2**40, case.m * case.n, threadsafe=True)
+    step = stepper(case._replace(batch=plan.size), dtype, seed)
+
+    def iterate(*_: object) -> None:
+        for _round in range(_ROUND):
+            step()
+
+    return lambda: run_pieces(backend, case.batch, plan, iterate, lambda: None)
+
+
 def _of_product_rate(case: Case, dtype: str, turns: int, seed: int) -> Row:
     """The limit is the rate of a product of two square matrices."""
     square = np.ones((2, 1500, 1500), dtype)
-    flops = 2 * case.batch * case.j * case.m * (2 * case.n + case.m)
-    step, limit = _side_by_side(stepper(case, dtype, seed), lambda: square[0] @ square[1], turns)
+    flops = 2 * _ROUND * case.batch * case.j * case.m * (2 * case.n + case.m)
+    step, limit = _side_by_side(_in_pieces(case, dtype, seed), lambda: square[0] @ square[1], turns)
     return _row(case, dtype, "GFLOP/s", flops / step, 2 * 1500**3 / limit)
 
 
