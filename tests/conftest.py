@@ -3,12 +3,12 @@
 import dataclasses
 import os
 from collections.abc import Callable
-from pathlib import Path
 
 import array_api_compat
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+from recordings import ABSENT, DATA
 
 import mmv_gpu as mmv
 
@@ -24,8 +24,6 @@ settings.load_profile("seeded")
 
 # PyLops loads cuBLAS on import if it sees CuPy, which fails without a GPU.
 os.environ.setdefault("CUPY_PYLOPS", "0")
-
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,7 +105,7 @@ def real_data():
     def load(name):
         path = DATA / f"{name}.npz"
         if not path.exists():
-            pytest.skip(f"the data set {name} is not in ../shared/data")
+            pytest.skip(ABSENT)
         with np.load(path) as arrays:
             return dict(arrays)
 

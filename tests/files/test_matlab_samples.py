@@ -1,16 +1,15 @@
 """Files that MATLAB itself wrote."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from recordings import ABSENT, DATA
 from scipy import sparse
 
 from mmv_gpu._files import FileError, read_array
 
-SAMPLES = Path(__file__).resolve().parents[3] / "shared" / "data" / "matlab"
-pytestmark = pytest.mark.skipif(not SAMPLES.is_dir(), reason="../shared/data/matlab is absent")
+SAMPLES = DATA / "matlab"
+pytestmark = pytest.mark.skipif(not SAMPLES.is_dir(), reason=ABSENT)
 
 RANDOM = np.array([[0.0, 6, 0], [8, 0, 1], [0, 0, 9]])
 EXPECTED = {
