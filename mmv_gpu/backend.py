@@ -19,6 +19,9 @@ __all__ = ["Array", "Backend"]
 Array: TypeAlias = Any
 """An array of any supported library; they share no static type."""
 
+_SQUARES_AT_ONCE = 2**21
+"""A larger matrix is squared in blocks, so that its column norms cost no second copy of it."""
+
 
 class Backend:
     """One array library (`xp`, its Array API namespace) on one of its devices."""
@@ -95,6 +98,10 @@ class Backend:
     def sum_squares(self, array: Array, axis: int) -> Array:
         """Σ|array|² over `axis`, which is -1 or -2; real."""
         xp = self.xp
+        step = max(_SQUARES_AT_ONCE // max(array.shape[-1], 1), 1)
+        if axis == -2 and (rows := array.shape[-2]) > step:
+            blocks = (array[..., at : min(at + step, rows), :] for at in range(0, rows, step))
+            return sum(self.sum_squares(block, axis) for block in blocks)
         if xp.isdtype(array.dtype, "complex floating"):
             return xp.sum(xp.real(array) ** 2 + xp.imag(array) ** 2, axis=axis)
         return xp.sum(array * array, axis=axis)

@@ -56,3 +56,10 @@ def test_put_and_take_along(library, backend):
     assert_array_equal(library.numpy(taken), table[:, [2, 0]])
     changed = backend.put(*map(library.array, (table.copy(), indices[0], -np.ones((2, 3)))))
     assert_array_equal(library.numpy(changed)[:, 0], [-1, 3, -1, 9])
+
+
+def test_column_norms_of_a_large_matrix_are_taken_in_blocks(library, backend, monkeypatch):
+    monkeypatch.setattr("mmv_gpu.backend._SQUARES_AT_ONCE", 30)
+    values = np.random.default_rng(0).standard_normal((1, 1, 11, 10))
+    sums = library.numpy(backend.sum_squares(library.array(values), -2))
+    assert_allclose(sums, np.linalg.norm(values, axis=-2) ** 2)

@@ -93,3 +93,12 @@ def test_more_problems_add_no_wait_and_no_launch(sparsity, own_matrices):
     few, many = (activity_of(repeated(batch), sparsity) for batch in (30, 60))
     assert many.waits == few.waits
     assert many.operations <= 1.05 * few.operations
+
+
+@pytest.mark.parametrize("snr_db", [None, 20])
+def test_no_tensor_is_as_large_as_a_large_matrix(snr_db):
+    phi, y, _ = map(torch.from_numpy, mmv.make_problem(60_000, 400, 10, 4, snr_db=snr_db))
+    with torch.profiler.profile(profile_memory=True) as profile:
+        mmv.solve(phi, y, 10)
+    largest = max(event.self_cpu_memory_usage for event in profile.events())
+    assert 0 < largest <= phi.nbytes / 2  # a copy in single precision
