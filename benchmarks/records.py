@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import psutil
+from threadpoolctl import threadpool_info
 
 OUTPUT = Path("benchmark-output")
 _PACKAGES = (
@@ -30,6 +31,7 @@ def machine() -> Row:
         "cpu": _cpu_name(),
         "cores": os.cpu_count(),
         "memory_gib": round(psutil.virtual_memory().total / 2**30),
+        "blas_kernels": sorted({one.get("architecture", "") for one in threadpool_info()} - {""}),
         "versions": versions,
     }
 

@@ -1,7 +1,6 @@
 """How near an ADMM iteration on NumPy comes to what this machine can do."""
 
 from collections.abc import Callable
-from statistics import median
 
 import numpy as np
 
@@ -71,8 +70,9 @@ def _of_bandwidth(case: Case, turns: int, seed: int) -> Row:
 def _side_by_side(
     first: Callable[[], object], second: Callable[[], object], turns: int
 ) -> tuple[float, float]:
-    pairs = [[median(timings(one, 0.15)) for one in (first, second)] for _ in range(turns)]
-    return median(pair[0] for pair in pairs), median(pair[1] for pair in pairs)
+    """The best time of each. A limit's median would hold the delays of other programs."""
+    pairs = [[min(timings(one, 0.3)) for one in (first, second)] for _ in range(turns)]
+    return min(pair[0] for pair in pairs), min(pair[1] for pair in pairs)
 
 
 def _row(case: Case, dtype: str, unit: str, reached: float, limit: float) -> Row:
