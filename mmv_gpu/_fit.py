@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from mmv_gpu._arrays import (
+    HostArray,
     abs2,
     cast,
     energy,
@@ -16,6 +17,7 @@ from mmv_gpu._arrays import (
 )
 from mmv_gpu._nonnegative import nonnegative_least_squares
 from mmv_gpu._problem import Problem
+from mmv_gpu._projection import leading_slots
 from mmv_gpu.backend import Array, Backend
 
 _PLAIN_INFLATION = 20
@@ -32,7 +34,7 @@ class Fit(NamedTuple):
     coefficients: Array  # (B, C, J, R)
     residual: Array  # (B, C, J, M), of the coefficients
     atoms: Array  # (B, C, R, M): the chosen columns of Φ, zero in empty slots
-    whitener: Array  # (B, C, R, R): T, such that the rows of T @ atoms are orthonormal
+    whitener: Array  # (B, C, R, R): lower triangular T; T @ atoms has orthonormal rows
 
 
 def fit_rows(
@@ -64,22 +66,56 @@ def fit_rows(
     if not full:
         atoms = xp.where(live[..., None], atoms, 0.0)
 
-    def regress(signals: Array) -> Array:
-        return signals @ hermitian(backend, atoms) @ hermitian(backend, whitener) @ whitener
-
-    coefficients = regress(problem.y)
+    coefficients = _regress(backend, problem.y, atoms, whitener)
     if not is_plain:
         # One refinement removes the ridge's bias and the loss from squaring the condition number.
-        coefficients += regress(problem.y - coefficients @ atoms)
-    residual = problem.y - coefficients @ atoms
+        coefficients += _regress(backend, problem.y - coefficients @ atoms, atoms, whitener)
+    return _as_fit(problem, groups, used, coefficients, atoms, whitener, constrained)
 
+
+def leading_fit(problem: Problem, fit: Fit, counts: HostArray) -> Fit:
+    """The fit on the first `counts` (B,) slots of `fit`. Its factor is a corner of theirs."""
+    backend, xp, size = problem.backend, problem.backend.xp, problem.group_size
+    width = int(counts.max())
+    kept, cut = slice(0, width * size), slice(int(counts.min()) * size, None)
+    used, staying, leaving = fit.used, fit.coefficients, fit.coefficients
+    atoms, whitener = fit.atoms, fit.whitener
+    if counts.min() < width:
+        used = used & leading_slots(backend, counts, used.shape[1])
+        live = spread_groups(backend, used, size)[:, None, :]
+        staying = xp.where(live[..., None, :], staying, 0.0)
+        leaving = leaving - staying
+        atoms, whitener = xp.where(live[..., None], atoms, 0.0), _masked(backend, whitener, live)
+    atoms, whitener = atoms[..., kept, :], whitener[..., kept, kept]
+    # The columns that stay take over what they can express of those that leave.
+    shares = _regress(backend, fit.atoms[..., cut, :], atoms, whitener)
+    coefficients = staying[..., kept] + leaving[..., cut] @ shares
+    groups, used = fit.groups[:, :width], used[:, :width]
+    return _as_fit(problem, groups, used, coefficients, atoms, whitener, constrained=True)
+
+
+def _regress(backend: Backend, signals: Array, atoms: Array, whitener: Array) -> Array:
+    return signals @ hermitian(backend, atoms) @ hermitian(backend, whitener) @ whitener
+
+
+def _as_fit(
+    problem: Problem,
+    groups: Array,
+    used: Array,
+    coefficients: Array,
+    atoms: Array,
+    whitener: Array,
+    constrained: bool,
+) -> Fit:
+    backend = problem.backend
+    residual = problem.y - coefficients @ atoms
     answer, left = coefficients, residual
     if problem.nonnegative and constrained:
         answer = nonnegative_least_squares(
             backend, atoms, problem.y, coefficients, ridge_for(problem)
         )
         left = problem.y - answer @ atoms
-        used = sum_groups(backend, backend.sum_squares(answer, -2), size) > 0
+        used = sum_groups(backend, backend.sum_squares(answer, -2), problem.group_size) > 0
     misfit = energy(backend, left) + problem.outside
     return Fit(groups, used, answer, misfit, coefficients, residual, atoms, whitener)
 

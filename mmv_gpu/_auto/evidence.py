@@ -1,5 +1,6 @@
 """Whether a fit with a residual is plainly the right one, so that later stages can be skipped."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ from mmv_gpu._problem import Problem
 from mmv_gpu._sensing import BLOCK_ENTRIES
 from mmv_gpu.backend import Array
 
+_CACHED_ENTRIES = 2**20
+
 
 class Outsiders(NamedTuple):
     """What each group of columns offers a fit; (B, groups), and zero for those it holds."""
@@ -33,10 +36,12 @@ def survey(problem: Problem, fit: Fit) -> Outsiders:
     backend, xp = problem.backend, problem.backend.xp
     quick, size = problem.sensing.unit.quick, problem.group_size
     basis = cast(backend, fit.whitener @ fit.atoms, quick.dtype)
+    # Blocks that stay in cache, unless Φ is so large that reading it for each would cost more.
+    block = min(max(_CACHED_ENTRIES, math.prod(quick.shape)), BLOCK_ENTRIES)
     entries_each = problem.batch * basis.shape[1] * quick.shape[1]
     overlap = sum(
         backend.sum_squares(quick.adjoint(basis[:, :, span, :]), -2)
-        for span in spans(basis.shape[2], BLOCK_ENTRIES // entries_each)
+        for span in spans(basis.shape[2], block // entries_each)
     )
     distance = at_least(backend, 1 - overlap, 1e-5)
     # Scaled up first, as a small residual's square would vanish in single precision.

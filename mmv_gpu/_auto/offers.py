@@ -1,7 +1,5 @@
 """From a ranking of the rows to a verdict: fit, prune, keep if best, and see if the search ends."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from mmv_gpu._arrays import HostArray, cast, select
@@ -9,16 +7,11 @@ from mmv_gpu._auto.criterion import Criterion
 from mmv_gpu._auto.elimination import eliminate
 from mmv_gpu._auto.evidence import weigh
 from mmv_gpu._auto.search import Search
-from mmv_gpu._auto.trial import Trial, measure, try_rows
-from mmv_gpu._fit import Fit, fit_rows
+from mmv_gpu._auto.trial import Trial, looks_final, measure, try_rows
+from mmv_gpu._fit import Fit, fit_rows, leading_fit
 from mmv_gpu._problem import Problem
-from mmv_gpu._projection import row_scores, top_slots
+from mmv_gpu._projection import top_slots
 from mmv_gpu.backend import Array
-
-_PROMISING = 4
-"""How far the s-th row must stand above the next for a hasty trial to be looked into."""
-_MISSED = 0.3
-"""A column that matches this share of the misfit is a row that a hasty trial has missed."""
 
 
 def offer(
@@ -38,31 +31,15 @@ def consider(search: Search, part: Problem, trial: Trial, *, hasty: bool = False
     search.finished[part.positions] |= exact
     rest = ~exact
     if hasty and rest.any():
-        rest[rest] = _looks_final(search, part, trial, rest)
+        final, in_order = looks_final(part, trial, search.most[part.positions], rest)
+        in_order &= not (search.terms.order or part.nonnegative)  # these prune by other rules
+        rest = final & ~in_order
+        if in_order.any():
+            ahead, wide = part.select(in_order), select(part.backend, trial.wide, in_order)
+            judge(search, ahead, leading_fit(ahead, wide, search.most[ahead.positions]))
     if rest.any():
         part, wide = part.select(rest), select(part.backend, trial.wide, rest)
         judge(search, part, _prune(search, part, wide, trial.counts[rest]))
-
-
-class _Leftovers(NamedTuple):
-    losses: Array
-    residual: Array
-
-
-def _looks_final(search: Search, part: Problem, trial: Trial, among: HostArray) -> HostArray:
-    """For the problems `among`: the spare rows add little, and no column explains what is left."""
-    backend, xp = part.backend, part.backend.xp
-    part = part.select(among)
-    losses, residual = select(backend, _Leftovers(trial.losses, trial.wide.residual), among)
-    quick = part.sensing.unit.quick
-    matches = row_scores(backend, quick.adjoint(cast(backend, residual, quick.dtype)))
-    best = cast(backend, xp.max(matches, axis=-1, keepdims=True), losses.dtype)
-    table = backend.to_host(xp.concat([xp.zeros_like(best), losses, best], axis=-1))
-    ranked = -np.sort(-table[:, :-1])
-    cut = search.most[part.positions, None] + [-1, 0]
-    last, following = np.take_along_axis(ranked, cut, axis=1).T
-    missed = table[:, -1] > _MISSED * trial.misfit[among]
-    return np.asarray((last >= _PROMISING * following) & ~missed)
 
 
 def _prune(search: Search, part: Problem, wide: Fit, needed: HostArray) -> Fit:

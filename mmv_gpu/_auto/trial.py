@@ -1,15 +1,22 @@
-"""A fit on the best-ranked rows, with some to spare, and whether it is exact."""
+"""A fit on the best-ranked rows, with some to spare, and whether it is exact or final."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from mmv_gpu._arrays import HostArray, count_true, download, energy, spread_groups
+from mmv_gpu._arrays import HostArray, cast, count_true, download, energy, spread_groups
 from mmv_gpu._fit import Fit, fit_rows, removal_losses
 from mmv_gpu._problem import Problem
-from mmv_gpu._projection import top_slots
+from mmv_gpu._projection import row_scores, top_slots
 from mmv_gpu._scaling import Choice
 from mmv_gpu.backend import Array
+
+_PROMISING = 4
+"""How far the s-th row must stand above the next for a trial to be looked into."""
+_BEYOND_CHANCE = 25
+"""A row that stands so far above the misfit per measurement is no stand-in for a missed one."""
+_MISSED = 0.3
+"""A column that matches this share of the misfit is a row that a trial has missed."""
 
 
 class Trial(NamedTuple):
@@ -37,6 +44,34 @@ def try_rows(part: Problem, scores: Array, widths: HostArray) -> Trial:
     answer = xp.where(kept, wide.answer, 0.0)
     trimmed = Choice(groups, needed, answer, wide.misfit + energy(backend, wide.answer - answer))
     return Trial(wide, losses, trimmed, *measure(part, trimmed))
+
+
+def looks_final(
+    part: Problem, trial: Trial, most: HostArray, among: HostArray
+) -> tuple[HostArray, HostArray]:
+    """Of the problems `among`, those whose slots beyond `most` add little and that miss no row.
+
+    And of those, the ones whose spare slots are the last, so that pruning is a mere cut. All (B,).
+    """
+    backend, xp = part.backend, part.backend.xp
+    losses, counts = backend.to_host(trial.losses)[among], most[among, None]
+    misfit, width = trial.misfit[among], losses.shape[1]
+    ranked = -np.sort(-np.column_stack([losses, np.zeros(len(losses))]))
+    last, following = np.take_along_axis(ranked, counts + np.array([-1, 0]), axis=1).T
+    is_strong = losses > np.maximum(following, part.precision**2)[:, None]
+
+    final, in_order, doubtful = np.zeros((3, part.batch), bool)
+    final[among] = last >= _PROMISING * following
+    in_order[among] = (is_strong == (np.arange(width) < counts)).all(axis=1)
+    free = part.measurements / part.group_size - counts[:, 0]
+    doubtful[among] = final[among] & (last * free <= _BEYOND_CHANCE * misfit)
+    if doubtful.any():
+        quick = part.select(doubtful).sensing.unit.quick
+        residual = backend.take(trial.wide.residual, backend.asarray(np.flatnonzero(doubtful)))
+        matches = row_scores(backend, quick.adjoint(cast(backend, residual, quick.dtype)))
+        best = backend.to_host(xp.max(matches, axis=-1))
+        final[doubtful] = best <= _MISSED * trial.misfit[doubtful]
+    return final, final & in_order
 
 
 def measure(part: Problem, fit: Fit | Choice) -> tuple[HostArray, HostArray]:
