@@ -3,6 +3,7 @@
 import re
 
 from mmv_gpu._files.errors import FileError
+from mmv_gpu._files.table_axes import names_an_axis, runs_one_way
 from mmv_gpu._files.table_cells import is_number, is_word
 from mmv_gpu._files.table_text import WHITESPACE
 
@@ -23,20 +24,29 @@ def is_numbered_header(rows: list[list[str]], columns: range, number: int, label
     names = first[columns.start : columns.stop]
     if labelled and not first[columns.start - 1]:
         return all(cells[columns.start - 1] for cells in body)
+    if labelled and runs_one_way(names):
+        labels = [cells[columns.start - 1] for cells in body]
+        if len(body) > 1 and names_an_axis(first[columns.start - 1], labels):
+            return True
     if not is_number(names[0]):  # the corner above an index, empty or with its name
-        indexed = counts_from(0, [cells[columns.start] for cells in body])
+        index = [cells[columns.start] for cells in body]
+        indexed = counts_from(0, index)
         numbered = counts_from(0, names[1:])
         if names[0]:
-            return is_word(names[0]) and indexed and numbered
+            return _is_axis(names, index) or (is_word(names[0]) and indexed and numbered)
         return indexed or (numbered and len(names) > 2)
-    if not counts_from(0, names):
+    from_one = counts_from(1, names) and min(len(names), len(body)) > 2
+    if not (from_one or counts_from(0, names)):
         return False
     values = [cells[columns.start : columns.stop] for cells in body]
     whole = [{bool(_INTEGER.fullmatch(cell)) for cell in c} for c in zip(*values, strict=True)]
     # pandas gives every float a point, so a column that mixes 2 and 2.5 is not its work.
     if {True, False} in whole or {False} not in whole:
         return False
-    if len(names) > 2 or _spells_zero_as_float([cell for cells in values for cell in cells]):
+    is_spelt_apart = _spells_zero_as_float([cell for cells in values for cell in cells])
+    if from_one:  # a short 1,2,3 is as likely to be data typed by hand
+        return is_spelt_apart or len(names) >= 8
+    if len(names) > 2 or is_spelt_apart:
         return True
     raise FileError(
         f"row {number}, column {columns.start + 1}: this row may be data or a header of column "
@@ -57,6 +67,10 @@ def _spells_zero_as_float(cells: list[str]) -> bool:
     return shortest and any(float(f"{float(cell):.15g}") != float(cell) for cell in floats)
 
 
+def _is_axis(header: list[str], first_column: list[str]) -> bool:
+    return names_an_axis(header[0], header[1:]) and runs_one_way(first_column)
+
+
 def is_index_column(header: list[str], body: list[list[str]], delimiter: str) -> bool:
     """Whether the first column, though numeric, only names the rows."""
     width = len(body[0])
@@ -68,5 +82,7 @@ def is_index_column(header: list[str], body: list[list[str]], delimiter: str) ->
         return delimiter == WHITESPACE and len(header) == width - 1 > 1 and counts
     if not header[0]:
         return all(header[1:])
+    if _is_axis(header, first):
+        return True
     named = header[0].lower() in _INDEX_NAMES
     return counts and (named or (is_word(header[0]) and counts_from(0, header[1:])))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mmv_gpu._files.table_axes import runs_one_way
 from mmv_gpu._files.table_frames import counts_from
 from mmv_gpu._files.table_layout import Layout, trimmed
 from mmv_gpu._files.table_text import Row
@@ -30,15 +31,25 @@ def doubtful_parts(sample: list[Row], layout: Layout, values: NDArray[Any]) -> I
     if min(values.shape) == 1:
         return
     body, start = sample[layout.top_rows :], layout.columns.start
-    numbered = counts_from(0, body[0].cells[start : layout.columns.stop])
+    top = [cell.strip() for cell in body[0].cells[start : layout.columns.stop]]
+    has_fractions = len(top) > 2 and np.any(values[1] != values[1].round())
+    numbered = counts_from(0, top) or (counts_from(1, top) and has_fractions)
+    second = body[1].cells[start : layout.columns.stop]
+    numbered = numbered or (not layout.top_rows and _stands_out(top, second))
     # Beside labels, a header of times or wavelengths looks just like a row of data.
     rising = np.all(values[:2, 1:].real > values[:2, :-1].real, axis=1)
     axis_like = start > layout.empty_columns and not layout.top_rows and rising[0]
     if numbered or (axis_like and (not rising[1] or np.all(values[0] == values[0].round()))):
-        yield f"kept row {body[0].number} as data, though it may only number the columns"
+        yield f"kept row {body[0].number} as data, though it may only label the columns"
     first = [row.cells[start] for row in body]
-    if len(body) > 2 and (counts_from(0, first) or counts_from(1, first)):
-        yield f"kept column {start + 1} as data, though it may only number the rows"
+    counts = len(body) > 2 and (counts_from(0, first) or counts_from(1, first))
+    if counts or _stands_out(first, [row.cells[start + 1] for row in body]):
+        yield f"kept column {start + 1} as data, though it may only label the rows"
+
+
+def _stands_out(cells: list[str], neighbours: list[str]) -> bool:
+    """Whether `cells` run one way, as an axis does, for longer than chance and `neighbours` do."""
+    return len(cells) >= 8 and runs_one_way(cells) and not runs_one_way(neighbours)
 
 
 def counted(count: int, noun: str) -> str:

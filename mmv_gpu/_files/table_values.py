@@ -48,6 +48,11 @@ def _check_width(row: Row, layout: Layout) -> None:
                 f"row {row.number}, column {column + 1}: found {cells[column][:40]!r}, "
                 "but this column is empty in other rows"
             )
+    if len(row.cells) < layout.width and not any(map(is_number, cells)):
+        raise FileError(
+            f"row {row.number}, column 1: found {' '.join(cells)[:40]!r} and no numbers; "
+            "delete the row if it is a footnote"
+        )
     if len(row.cells) < layout.width:
         raise FileError(
             f"row {row.number}, column {len(row.cells) + 1}: the cell is missing; "

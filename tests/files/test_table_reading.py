@@ -67,6 +67,11 @@ def test_encodings(read, encoding, header):
         (",,,\n,a,b,c\n,1.5,-2,3\n,4,0.25,6e-3\n", "1 empty column"),
         ('"V1" "V2" "V3"\n"1" 1.5 -2 3\n"2" 4 0.25 6e-3\n', "column 1"),
         ("   0  1  2\n0 1.5 -2 3\n1 4 0.25 6e-3\n", "column 1"),
+        ("Wavelength (nm),a,b,c\n400.5,1.5,-2,3\n410,4,0.25,6e-3\n", "column 1 as labels"),
+        ("time_s;a;b;c\n0;1,5;-2;3\n0,004;4;0,25;6e-3\n", "column 1 as labels"),
+        ("freq,10,20,30\n7.5,1.5,-2,3\n5,4,0.25,6e-3\n", "column 1 as labels"),
+        ("channel,0.0,0.004,0.008\nFz,1.5,-2,3\nCz,4,0.25,6e-3\n", "row 1"),
+        ("channel 1,channel 2,channel 3\n" + CLEAN, "row 1"),
         ("id,a,b,c\n1,1.5,-2,3\n2,4,0.25,6e-3\n", "column 1"),
     ],
 )
@@ -88,6 +93,9 @@ def test_untidy_tables(read, text, note):
         ('"1,234.5",2\n"1,000",3\n', [[1234.5, 2], [1000, 3]]),
         ("0,1,2\n3,4,5\n", [[0, 1, 2], [3, 4, 5]]),
         ("0,1,2\n0.5,4,5\n1,2,3\n", [[0, 1, 2], [0.5, 4, 5], [1, 2, 3]]),
+        ("1,2,3\n4.5,5.5,6.5\n", [[1, 2, 3], [4.5, 5.5, 6.5]]),
+        ("time,a\n3,1\n1,2\n2,4\n", [[3, 1], [1, 2], [2, 4]]),
+        ("channel (a),channel (b)\n1,2\n3,4\n", [[1, 2], [3, 4]]),
         ("NaN,-Inf\n1,2\n", [[np.nan, -np.inf], [1, 2]]),
         ("1,2\n1+2i,-3i\n4,5e-1-1e1i\n", [[1, 2], [1 + 2j, -3j], [4, 0.5 - 10j]]),
         (" (1+2j)  (3-4j)\n", [[1 + 2j, 3 - 4j]]),
@@ -103,6 +111,26 @@ def test_counting_row_and_column_that_are_kept_are_mentioned(read):
     notes = read("0,1\n1,7\n2,9\n").notes
     assert [note.split(" as ")[0] for note in notes] == ["kept row 1", "kept column 1"]
     assert "kept row 1" in read("nm,400,500\np,0.1,0.2\n").notes[-1]
+
+
+def test_an_axis_of_unknown_name_is_mentioned(read):
+    values = np.random.default_rng(0).standard_normal((12, 12))
+    values[:, 0] = np.geomspace(1, 50, 12)
+    for table, part in ((values, "column"), (values.T, "row")):
+        loaded = read("\n".join(",".join(map(str, row)) for row in table))
+        assert_array_equal(loaded.array, table)
+        assert [note.split(" as ")[0] for note in loaded.notes] == [f"kept {part} 1"]
+    assert "kept row 1" in read("1,2,3\n4.5,5.5,6.5\n").notes[0]
+
+
+@pytest.mark.parametrize("names", [range(3), range(1, 4), list("abc")])
+@pytest.mark.parametrize("index", [False, True])
+def test_a_data_frame_of_spectra(read, names, index):
+    pandas = pytest.importorskip("pandas")
+    values = np.random.default_rng(0).random((30, 3))
+    bands = np.r_[np.linspace(0.4, 0.7, 15), np.linspace(0.68, 1.2, 15)]  # two that overlap
+    frame = pandas.DataFrame(values, pandas.Index(bands, name="wavelength_um"), names)
+    assert_array_equal(read(frame.to_csv(index=index)).array, values)
 
 
 @pytest.mark.parametrize("columns", [1, 2, 5])
@@ -136,6 +164,7 @@ def test_what_pandas_writes(read, columns, unit, options):
         ("a,b,c\n1,2,\n4,5,\n", "row 2, column 3: the cell is empty"),
         ("a,b,c\n,1,2\n,4,5\n", "row 2, column 1: the cell is empty"),
         ('1.5\n""\n2\n', "row 2, column 1: the cell is empty"),
+        ("1,2\n3,4\nExported today\n", "row 3, column 1: found 'Exported today' and no numbers"),
         ("1,2,3\n4,5\n", "row 2, column 3: the cell is missing"),
         ("1 2\n3 4 5\n6 7 8\n", "row 1, column 3: the cell is missing"),
         ("a 1\nb 2 3\nc 4 5\n", "row 1, column 3: the cell is missing"),
