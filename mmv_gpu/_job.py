@@ -18,7 +18,8 @@ from mmv_gpu._arrays import (
 )
 from mmv_gpu._devices import move
 from mmv_gpu._matrices import Matrices
-from mmv_gpu._monitor import Monitor
+from mmv_gpu._monitor import ABANDONED, Monitor
+from mmv_gpu._nonnegative import pivoting_workspace
 from mmv_gpu._pieces import Plan, plan_pieces, run_pieces
 from mmv_gpu._problem import Outcome, Problem
 from mmv_gpu._request import Request
@@ -55,6 +56,7 @@ class Job:
         self._arrays: tuple[Array, Array] | None = None
         self._lock = threading.Lock()
         self._bar: Any = None
+        self._abandoned = ABANDONED.get()  # the pieces' threads have contexts of their own
 
     def run(self) -> Result:
         """The result. Warnings point at the line that called the public function above this."""
@@ -84,6 +86,7 @@ class Job:
         widest = rows if request.sparsity is None else request.sparsity.max() * request.group_size
         entries = request.method.workspace(rows, shape.n, int(widest), columns // shape.channels)
         entries = entries * shape.channels + 3 * shape.m * columns
+        entries += request.nonnegative * pivoting_workspace(int(widest), columns)
         each = entries * item_bytes(backend, widest_dtype(backend, self._dtype))
         each += self._matrices.bytes_per_problem(self._dtype)
         if each * self._batch > request.memory:
@@ -103,6 +106,7 @@ class Job:
             history=request.history,
             bar=self._bar,
             cancel=cancel,
+            abandoned=self._abandoned,
         )
         try:
             outcome = request.method.solve(problem, monitor, **request.settings)

@@ -1,12 +1,16 @@
 """What watches a running method: the progress bar, the history, and a request to stop."""
 
 import threading
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 
 from mmv_gpu._arrays import HostArray
 from mmv_gpu.backend import Array, Backend
+
+ABANDONED: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
+"""Lets another thread end the solves begun in this context, where Ctrl-C cannot reach them."""
 
 
 class Cancelled(Exception):
@@ -25,6 +29,7 @@ class Monitor:
         history: bool = False,
         bar: Any = None,
         cancel: threading.Event | None = None,
+        abandoned: threading.Event | None = None,
     ) -> None:
         self.memory = memory
         self.recording = history
@@ -32,11 +37,14 @@ class Monitor:
         self._batch = batch
         self._bar = bar
         self._cancel = cancel
+        self._abandoned = abandoned
         self._counted = 0
         self._records: dict[str, list[tuple[HostArray, Array]]] = {}
 
     def pulse(self) -> None:
         """Call once per iteration; raises if the solve has been abandoned."""
+        if self._abandoned is not None and self._abandoned.is_set():
+            raise RuntimeError("the solve was abandoned by its caller")
         if self._cancel is not None and self._cancel.is_set():
             raise Cancelled
 

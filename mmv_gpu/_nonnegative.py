@@ -1,21 +1,25 @@
 """Batched non-negative least squares."""
 
 from mmv_gpu._arrays import at_least, identity, spans
-from mmv_gpu._sensing import BLOCK_ENTRIES
 from mmv_gpu.backend import Array, Backend
 
 _FULL_EXCHANGES = 3
+_ENTRIES_EACH = 2**20
+
+
+def pivoting_workspace(rows: int, columns: int) -> int:
+    """Entries that one problem needs: every signal has its own free set, and so its own system."""
+    return 4 * rows * rows * min(columns, max(_ENTRIES_EACH // max(4 * rows * rows, 1), 1))
 
 
 def nonnegative_least_squares(
     backend: Backend, atoms: Array, y: Array, unconstrained: Array, ridge: float
 ) -> Array:
     """X ≥ 0 (B, C, J, R) that minimises ‖y − X @ atoms‖, given the `unconstrained` minimiser."""
-    batch, channels, columns, rows = unconstrained.shape
-    # Every signal has its own free set and so its own R×R system.
+    _, channels, columns, rows = unconstrained.shape
     parts = [
         _pivot(backend, atoms, y[:, :, span, :], unconstrained[:, :, span, :], ridge)
-        for span in spans(columns, BLOCK_ENTRIES // (4 * batch * channels * rows * rows))
+        for span in spans(columns, _ENTRIES_EACH // (channels * pivoting_workspace(rows, 1)))
     ]
     return backend.xp.concat(parts, axis=2)
 

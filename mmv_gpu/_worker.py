@@ -2,12 +2,14 @@
 
 import threading
 import warnings
+from contextvars import copy_context
 from typing import Any
 
 from distributed import WorkerPlugin, get_worker
 
 from mmv_gpu._devices import to_numpy
 from mmv_gpu._inputs import check_finite, read_input
+from mmv_gpu._monitor import ABANDONED
 from mmv_gpu._result import ConvergenceWarning
 from mmv_gpu._solver import Solver, solve
 
@@ -28,7 +30,19 @@ class Station(WorkerPlugin):  # type: ignore[misc]
         self._placement = placement
         self._solver: Solver | None = None
 
-    def solve(self, y: Any, phi: Any = None, **options: Any) -> Any:
+    def setup(self, worker: Any) -> None:
+        self._abandoned = threading.Event()
+
+    def teardown(self, worker: Any) -> None:
+        # Dask cannot stop a task that has started, so after Ctrl-C a piece would run to its end.
+        self._abandoned.set()
+
+    def solve(self, **arguments: Any) -> Any:
+        context = copy_context()
+        context.run(ABANDONED.set, self._abandoned)
+        return context.run(self._solve, **arguments)
+
+    def _solve(self, y: Any, phi: Any = None, **options: Any) -> Any:
         if phi is not None:
             return solve(phi, y, **self._placement, **options)
         # Built on first use: an error here reaches the caller, but one in `setup` kills a worker.

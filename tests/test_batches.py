@@ -97,6 +97,15 @@ def test_working_memory_stays_within_the_limit(sparsity, snr_db):
     assert peak - result.solution.nbytes < 4_000_000
 
 
+def test_nonnegative_fits_stay_within_the_limit():
+    phi, _, truth = mmv.make_problem(200, 80, 30, 40, batch=12)
+    y = phi @ abs(truth) + 0.2 * np.random.default_rng(0).standard_normal((12, 80, 40))
+    mmv.solve(phi, y[0], 30, nonnegative=True)
+    options = {"nonnegative": True, "memory_limit": 8_000_000}
+    result, peak = peak_bytes(lambda: mmv.solve(phi, y, 30, **options))
+    assert peak - result.solution.nbytes < 8_000_000
+
+
 def test_memory_mapped_input_is_read_piece_by_piece(tmp_path):
     phi, y, truth = mmv.make_problem(200, 60, 3, 2)
     stored = np.lib.format.open_memmap(tmp_path / "phi.npy", "w+", np.float32, (400, 60, 200))

@@ -1,8 +1,11 @@
 """`mmv_gpu.distributed` on a real cluster of two worker processes on loopback."""
 
+import _thread
 import gc
 import logging
 import os
+import threading
+import time
 import tracemalloc
 
 import dask.array as da
@@ -13,7 +16,7 @@ from matplotlib.figure import Figure
 from scipy import sparse
 
 import mmv_gpu as mmv
-from mmv_gpu import plot
+from mmv_gpu import _worker, plot
 from mmv_gpu._sensing import DenseSensing
 from mmv_gpu._worker import Station
 from mmv_gpu.distributed import solve
@@ -138,6 +141,27 @@ def test_bad_input_is_refused(client, y, options, cause):
 def test_a_missing_client_is_named():
     with pytest.raises(TypeError, match="client must be"):
         solve(PHI, Y, 4)
+
+
+def wait_for_solving(client, expected):
+    deadline = time.monotonic() + 60
+    while any(client.run(lambda: _worker._ONE_AT_A_TIME.locked()).values()) != expected:
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def test_ctrl_c_stops_the_workers_too(client):
+    def interrupt():
+        try:
+            wait_for_solving(client, True)
+        finally:
+            _thread.interrupt_main()
+
+    threading.Thread(target=interrupt).start()
+    with pytest.raises(KeyboardInterrupt):
+        solve(client, PHI, Y, 4, method="admm", tol=0, max_iter=10**9)
+    wait_for_solving(client, False)
+    assert_same(solve(client, PHI, Y, 4), mmv.solve(PHI, Y, 4))
 
 
 def log_calls(path, owner, method):
