@@ -116,7 +116,9 @@ def _first_usable(names: Sequence[str], device: str | None) -> Backend:
         except RuntimeError as error:
             failures.append(f"{name}: {error}")
     what = f"device {device!r}" if device else f"backend {names[0]!r}"
-    raise RuntimeError(f"{what} is not available. Tried {'; '.join(failures)}. {_INSTALL_HINT}")
+    is_torch_on_cpu = names[0] == "torch" and device in (None, "cpu")
+    hint = 'In a clone of mmv-gpu, pip install ".[torch]".' if is_torch_on_cpu else _INSTALL_HINT
+    raise RuntimeError(f"{what} is not available. Tried {'; '.join(failures)}. {hint}")
 
 
 def move(array: Array, source: Backend, target: Backend) -> Array:

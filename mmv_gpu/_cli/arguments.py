@@ -80,4 +80,8 @@ def _add_solve_arguments(parser: argparse.ArgumentParser) -> None:
     add("--effort", choices=EFFORTS, help="how long the auto method searches (default: normal)")
     add("--max-iter", metavar="COUNT", type=int, help="the most iterations for a problem")
     add("--tol", type=float, help="the method's stopping tolerance")
-    add("--plot", metavar="FILE", help="draw row energies and convergence, as .png, .pdf or .svg")
+    add(
+        "--plot",
+        metavar="FILE",
+        help="draw row energies and convergence, such as to a .png or .pdf",
+    )

@@ -10,6 +10,7 @@ import numpy as np
 
 from mmv_gpu import solve
 from mmv_gpu._cli.inputs import load_problem
+from mmv_gpu._cli.messages import tell
 from mmv_gpu._cli.picture import check_picture, save_picture
 from mmv_gpu._files import FileError, check_output, write_arrays
 from mmv_gpu._files.write import MAT_VARIABLE_LIMIT_BYTES
@@ -39,6 +40,10 @@ def run_solve(arguments: argparse.Namespace) -> None:
     write_arrays(output, {name: getattr(result, name) for name in _SAVED})
     if picture is not None:
         save_picture(picture, result)
+    if arguments.sparsity is None and np.any(y) and not result.support.any():
+        tell(
+            "note", "no row stands out from noise; check the order of PHI and Y, or give --sparsity"
+        )
     print(result)
     print(f"  {'time':<11}{seconds:.3g} s")
     print(f"Rows count from 0. Wrote {output}{'' if picture is None else f' and {picture}'}")

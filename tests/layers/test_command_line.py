@@ -241,7 +241,7 @@ def test_missing_matplotlib_is_found_before_solving(refusal, monkeypatch):
     [
         (f"{SOLVE} --sparsity 21", "from 0 to 20, not 21"),
         (f"{SOLVE} --group-size 3", "--group-size 3 does not divide"),
-        (f"{SOLVE} --method admm --effort fast", "takes no 'effort'"),
+        (f"{SOLVE} --method admm --effort fast", "takes no --effort"),
         (f"{SOLVE} --device gpu", "must be 'cpu', 'cuda'"),
         ("demo --device cuda:99", "'cuda:99' is not available"),
     ],
@@ -270,3 +270,9 @@ def test_ctrl_c_leaves_the_old_output(run, monkeypatch):
     done = run(SOLVE)
     assert (done.status, done.err) == (130, ["error: interrupted"])
     assert Path("out.npz").read_text() == "earlier"
+
+
+def test_an_empty_answer_is_explained(run):
+    np.save("y.npy", np.random.default_rng(0).standard_normal(Y.shape))
+    assert "no row stands out from noise" in run(SOLVE).err[0]
+    assert not saved("support").any()
