@@ -25,7 +25,7 @@ require_extra("distributed", "dask", "mmv_gpu.distributed")
 
 import dask  # noqa: E402
 import dask.array as da  # noqa: E402
-from distributed import Client  # noqa: E402
+from distributed import Client, as_completed  # noqa: E402
 
 from mmv_gpu._worker import SMALL_FIELDS, Station, solve_piece  # noqa: E402
 
@@ -66,7 +66,7 @@ def solve(
 
     pieces = _plan_pieces(shapes, y, workers=len(client.nthreads()))
     with _running(client, station, pieces, own, options) as futures:
-        summaries = client.gather(client.map(getitem, futures, ["summary"] * len(futures)))
+        summaries = _summaries(client, futures)
         if isinstance(y, da.Array):
             result_type: type[Result] = _ClusterResult
             large = _left_on_workers(futures, pieces, shapes, summaries[0]["dtype"])
@@ -168,6 +168,15 @@ def _running(
         raise
     finally:
         client.unregister_worker_plugin(name)
+
+
+def _summaries(client: Client, futures: list[Any]) -> list[dict[str, Any]]:
+    summaries = client.map(getitem, futures, ["summary"] * len(futures))
+    # Ctrl-C within a long `gather` would log a traceback for every piece.
+    for done in as_completed(summaries, loop=client.loop):
+        if done.status != "finished":
+            done.result()  # raises the piece's error
+    return list(client.gather(summaries))
 
 
 def _joined(parts: list[dict[str, Any]], names: tuple[str, ...]) -> dict[str, Array]:
