@@ -3,6 +3,7 @@
 import _thread
 import threading
 import tracemalloc
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -41,7 +42,13 @@ def assert_same(first, second):
 @pytest.mark.parametrize("own_matrices", [False, True])
 @pytest.mark.parametrize(
     ("sparsity", "options"),
-    [(COUNTS, {}), (None, {}), (COUNTS, {"method": "admm", "max_iter": 150, "tol": 1e-2})],
+    [
+        (COUNTS, {}),
+        (None, {}),
+        (COUNTS, {"max_iter": 30}),
+        (None, {"max_iter": 40}),
+        (COUNTS, {"method": "admm", "max_iter": 150, "tol": 1e-2}),
+    ],
 )
 def test_a_problem_does_not_depend_on_its_neighbours(library, own_matrices, sparsity, options):
     phi, y = mixed_batch(own_matrices)
@@ -53,6 +60,27 @@ def test_a_problem_does_not_depend_on_its_neighbours(library, own_matrices, spar
         )
         assert_allclose(batch.solution[at], alone.solution, atol=1e-9)
         assert (batch.status[at], batch.iterations[at]) == (alone.status, alone.iterations)
+
+
+@pytest.mark.parametrize("max_iter", [3, 4])
+def test_a_neighbour_does_not_spend_a_problems_budget(library, max_iter):
+    random = np.random.default_rng(0)
+    phi = random.standard_normal((64, 192))
+    exact = phi[:, :34] @ random.standard_normal((34, 10))
+    noisy = phi[:, :30] @ random.standard_normal((30, 10)) + 4 * random.standard_normal((64, 10))
+    with warnings.catch_warnings(action="ignore", category=mmv.ConvergenceWarning):
+        result = library.solve(phi, np.stack([exact, noisy]), [34, 30], max_iter=max_iter)
+    assert (result.status[0], result.iterations[0]) == (mmv.Status.EXACT, max_iter)
+
+
+def test_a_neighbours_correlated_noise_does_not_change_the_count():
+    random = np.random.default_rng(2592)
+    phi = random.standard_normal((32, 120))
+    y = phi[:, ::12] @ random.standard_normal((2, 10, 2))
+    y += 0.3 * y.std() * random.standard_normal(y.shape)
+    y[0] = random.standard_normal((32, 1)) + 0.1 * random.standard_normal((32, 2))
+    together, alone = (mmv.solve(phi, one, effort="fast") for one in (y, y[1]))
+    assert_array_equal(together.support[1], alone.support)
 
 
 def replace_step(monkeypatch, step):

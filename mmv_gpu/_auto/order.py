@@ -40,7 +40,8 @@ class Order:
             found = _independent_signals(self._shape, part, fit, widths)
             # A wider fit has eaten more of the noise's strong directions, so the least is kept.
             self._independent[at[telling]] = np.minimum(found, self._independent[at])[telling]
-        if part.noise_std is not None or (self._independent[at] == self._shape.signals).all():
+        is_correlated = self._independent[at] != self._shape.signals
+        if part.noise_std is not None or not is_correlated.any():
             return
 
         cautious = Criterion(self._shape, part, self._independent[at], floor)
@@ -52,6 +53,7 @@ class Order:
         last = path[each, row - 1] - path[each, row]
         following = misfit - path[each, np.minimum(count + 1, widths)]
         better = cautious.cost(count, misfit) <= cautious.cost(self._count[at], self._misfit[at])
+        better &= is_correlated
         self._count[at[better]], self._misfit[at[better]] = count[better], misfit[better]
         self._is_tail[at[better]] = ((count > 0) & (last < _GAP * following))[better]
 

@@ -43,14 +43,24 @@ def opening(problem: Problem) -> Round:
 
 def split(search: Search, part: Problem, counts: HostArray, schedule: Schedule) -> None:
     """Run `schedule` on `part`, keeping `counts` (B,) groups, until a fit is likely right."""
+    whole = sum(one.iterations for one in schedule)
+    allowances = np.minimum(search.terms.budget - search.iterations[part.positions], whole)
+    # Problems step together, so those with less budget left must not be in with the others.
+    for allowance in np.unique(allowances):
+        alike = allowances == allowance
+        _split_within(search, part.select(alike), counts[alike], schedule, int(allowance))
+
+
+def _split_within(
+    search: Search, part: Problem, counts: HostArray, schedule: Schedule, allowance: int
+) -> None:
     backend = part.backend
     unit = part.sensing.unit
     mean_eigenvalue = unit.mean_eigenvalue
     iterate = None
     for share, length, generous in schedule:
-        left = search.terms.budget - search.iterations[part.positions]
-        # Problems in one call have the same count, so none is cut short for a neighbour's sake.
-        steps = int(min(length, left.min()))
+        steps = min(length, allowance)
+        allowance -= steps
         if steps:
             quick, penalty = part.sensing.unit.quick, share * mean_eigenvalue
             y = cast(backend, part.y, quick.dtype)
