@@ -62,6 +62,8 @@ def read_input(name: str, value: Any) -> Input:
     if home is None or is_numpy(home) or not hasattr(value, "device"):
         home = load_adapter("numpy").on(None)
         value = _numpy_numbers(name, value)
+    elif "sparse" in str(getattr(value, "layout", "")):
+        raise TypeError(f"{name} is a sparse tensor; pass it dense, or as a SciPy sparse matrix")
     else:
         value = home.asarray(value)
     xp, dtype = home.xp, value.dtype
@@ -81,6 +83,10 @@ def _numpy_numbers(name: str, value: Any) -> Array:
     if array.dtype.kind == "O" and array.ndim:
         # Data frames with mixed or nullable columns arrive as objects.
         for position, entry in np.ndenumerate(array):
+            if is_operator(entry):
+                raise TypeError(
+                    f"a stack of matrices must be dense, but {name} holds {entry!r:.60}"
+                )
             if not isinstance(entry, numbers.Number | np.bool_):
                 raise ValueError(f"{name} has {entry!r}, not a number, at {_position(position)}")
         as_complex = array.astype(np.complex128)

@@ -57,6 +57,11 @@ class OperatorSensing(Sensing):
     def _apply(self, product: Callable[[Array], Array], signals: Array, length: int) -> Array:
         # One flat vector at a time, since that is all that a hand-written matvec must accept.
         vectors = signals.reshape(-1, signals.shape[-1])
+        if not np.isfinite(vectors).all():
+            raise ValueError(
+                "the search diverged: phi's rmatvec must be the adjoint of its matvec, that is, "
+                "the conjugate transpose"
+            )
         images = np.empty((len(vectors), length), self.dtype)
         split = self.dtype.kind == "c" and np.dtype(self._operator.dtype).kind != "c"
         for vector, image in zip(vectors, images, strict=True):

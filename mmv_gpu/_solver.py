@@ -112,5 +112,7 @@ class Solver:
 
     def solve(self, y: Array, sparsity: Array | int | None = None, **options: Any) -> Result:
         """Solve for `y`, (M,), (M, J) or (B, M, J), with the keywords of `mmv_gpu.solve`."""
+        if placement := sorted(options.keys() & {"device", "backend"}):
+            raise TypeError(f"{placement[0]} is fixed with phi: pass it to Solver(...)")
         request = read_request(self._matrices, read_input("y", y), sparsity, **options)
         return Job(self._matrices, request).run()

@@ -168,3 +168,9 @@ def test_a_plain_solve_imports_no_extra():
         "print({'torch', 'cupy', 'dask', 'sklearn', 'matplotlib', 'h5py'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_a_solvers_device_is_chosen_once():
+    phi, y, _ = mmv.make_problem(50, 20, 3, 4)
+    with pytest.raises(TypeError, match=r"pass it to Solver\(...\)"):
+        mmv.Solver(phi).solve(y, 3, device="cpu")

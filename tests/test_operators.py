@@ -94,3 +94,17 @@ def test_unsupported_uses_are_named():
         mmv.solve(scipy.sparse.csc_array(phi), y)
     with pytest.raises(ValueError, match="the operator returned NaN"):
         mmv.solve(operator, y)
+
+
+def test_a_forgotten_conjugate_is_named():
+    phi, y, _ = mmv.make_problem(50, 20, 3, 4, complex_values=True)
+    with pytest.raises(ValueError, match="rmatvec must be the adjoint"):
+        mmv.solve(LinearOperator(phi.shape, lambda x: phi @ x, lambda r: phi.T @ r), y, 3)
+
+
+def test_other_sparse_forms_are_named():
+    phi, y, _ = mmv.make_problem(50, 20, 3, 4)
+    with pytest.raises(TypeError, match="a stack of matrices must be dense"):
+        mmv.solve_jsm2([scipy.sparse.csr_array(phi)] * 4, y, 3)
+    with pytest.raises(TypeError, match="phi is a sparse tensor"):
+        mmv.solve(pytest.importorskip("torch").from_numpy(phi).to_sparse(), y, 3)
