@@ -83,12 +83,13 @@ def _numpy_numbers(name: str, value: Any) -> Array:
     if array.dtype.kind == "O" and array.ndim:
         # Data frames with mixed or nullable columns arrive as objects.
         for position, entry in np.ndenumerate(array):
+            if isinstance(entry, numbers.Number | np.bool_):
+                continue
             if is_operator(entry):
                 raise TypeError(
                     f"a stack of matrices must be dense, but {name} holds {entry!r:.60}"
                 )
-            if not isinstance(entry, numbers.Number | np.bool_):
-                raise ValueError(f"{name} has {entry!r}, not a number, at {_position(position)}")
+            raise ValueError(f"{name} has {entry!r}, not a number, at {_position(position)}")
         as_complex = array.astype(np.complex128)
         return as_complex if as_complex.imag.any() else as_complex.real
     found = type(value).__name__ if array.ndim == 0 else f"an array of {array.dtype}"

@@ -9,17 +9,25 @@ _ENTRIES_EACH = 2**20
 
 def pivoting_workspace(rows: int, columns: int) -> int:
     """Entries that one problem needs: every signal has its own free set, and so its own system."""
-    return 4 * rows * rows * min(columns, max(_ENTRIES_EACH // max(4 * rows * rows, 1), 1))
+    return _system_entries(rows) * min(columns, _signals_at_once(rows))
+
+
+def _system_entries(rows: int) -> int:
+    return 4 * rows * rows
+
+
+def _signals_at_once(rows: int) -> int:
+    return max(_ENTRIES_EACH // max(_system_entries(rows), 1), 1)
 
 
 def nonnegative_least_squares(
     backend: Backend, atoms: Array, y: Array, unconstrained: Array, ridge: float
 ) -> Array:
     """X ≥ 0 (B, C, J, R) that minimises ‖y − X @ atoms‖, given the `unconstrained` minimiser."""
-    _, channels, columns, rows = unconstrained.shape
+    columns, rows = unconstrained.shape[2:]
     parts = [
         _pivot(backend, atoms, y[:, :, span, :], unconstrained[:, :, span, :], ridge)
-        for span in spans(columns, _ENTRIES_EACH // (channels * pivoting_workspace(rows, 1)))
+        for span in spans(columns, _signals_at_once(rows))
     ]
     return backend.xp.concat(parts, axis=2)
 

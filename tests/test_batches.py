@@ -3,7 +3,6 @@
 import _thread
 import threading
 import tracemalloc
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -62,14 +61,14 @@ def test_a_problem_does_not_depend_on_its_neighbours(library, own_matrices, spar
         assert (batch.status[at], batch.iterations[at]) == (alone.status, alone.iterations)
 
 
+@pytest.mark.filterwarnings("ignore::mmv_gpu.ConvergenceWarning")
 @pytest.mark.parametrize("max_iter", [3, 4])
 def test_a_neighbour_does_not_spend_a_problems_budget(library, max_iter):
     random = np.random.default_rng(0)
     phi = random.standard_normal((64, 192))
     exact = phi[:, :34] @ random.standard_normal((34, 10))
     noisy = phi[:, :30] @ random.standard_normal((30, 10)) + 4 * random.standard_normal((64, 10))
-    with warnings.catch_warnings(action="ignore", category=mmv.ConvergenceWarning):
-        result = library.solve(phi, np.stack([exact, noisy]), [34, 30], max_iter=max_iter)
+    result = library.solve(phi, np.stack([exact, noisy]), [34, 30], max_iter=max_iter)
     assert (result.status[0], result.iterations[0]) == (mmv.Status.EXACT, max_iter)
 
 

@@ -7,7 +7,7 @@ from mmv_gpu._files import FileError
 
 # The solver names its keywords, where the user typed flags.
 _AS_FLAGS = {
-    r"takes no '(effort|tol)'; its settings: .*": r"takes no --\1",
+    r"takes no 'effort'; its settings: .*": "takes no --effort",
     r"\b(method|device)='([\w:]+)'": r"--\1 \2",
     r"\bnonnegative=True": "--nonnegative",
     r"\bmax_iter or tol\b": "--max-iter or --tol",

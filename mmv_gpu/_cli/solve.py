@@ -40,7 +40,7 @@ def run_solve(arguments: argparse.Namespace) -> None:
     write_arrays(output, {name: getattr(result, name) for name in _SAVED})
     if picture is not None:
         save_picture(picture, result)
-    if arguments.sparsity is None and np.any(y) and not result.support.any():
+    if arguments.sparsity is None and np.any(result.residual) and not result.support.any():
         tell(
             "note", "no row stands out from noise; check the order of PHI and Y, or give --sparsity"
         )

@@ -43,11 +43,11 @@ def is_numbered_header(rows: list[list[str]], columns: range, number: int, label
     # pandas gives every float a point, so a column that mixes 2 and 2.5 is not its work.
     if {True, False} in whole or {False} not in whole:
         return False
-    is_spelt_apart = _spells_zero_as_float([cell for cells in values for cell in cells])
-    if from_one:  # a short 1,2,3 is as likely to be data typed by hand
-        return is_spelt_apart or len(names) >= 8
-    if len(names) > 2 or is_spelt_apart:
+    is_long = len(names) >= (8 if from_one else 3)
+    if is_long or _spells_zero_as_float([cell for cells in values for cell in cells]):
         return True
+    if from_one:  # a short 1,2,3 is as likely to be data typed by hand
+        return False
     raise FileError(
         f"row {number}, column {columns.start + 1}: this row may be data or a header of column "
         "numbers; write its 0 as 0.0 if it is data, and delete the row if not"
