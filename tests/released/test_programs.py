@@ -1,0 +1,145 @@
+"""Programs written against release 0.1.0 keep working."""
+
+import inspect
+from contextlib import nullcontext
+from importlib.metadata import EntryPoint
+
+import array_api_compat.numpy as xp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import mmv_gpu as mmv
+from mmv_gpu import _devices, distributed, plot
+from mmv_gpu._cli import main
+from mmv_gpu.backend import Backend
+from mmv_gpu.estimator import JointSparseRegressor
+
+SIGNATURES = {
+    mmv.solve: "phi y sparsity * method device backend max_iter tol start noise_std nonnegative "
+    "group_size progress history memory_limit",
+    mmv.solve_jsm2: "phis y sparsity * device backend",
+    mmv.Solver: "phi * device backend",
+    mmv.Solver.solve: "self y sparsity *",
+    mmv.make_problem: "n m k j * batch snr_db complex_values seed",
+    mmv.uniqueness_bound: "spark rank *",
+    mmv.max_unique_sparsity: "spark rank *",
+    mmv.spark_lower_bound: "phi *",
+    distributed.solve: "client phi y sparsity *",
+    plot.row_energies: "result ax * problem",
+    plot.convergence: "result ax * problem",
+    JointSparseRegressor: "sparsity fit_intercept device *",
+}
+
+
+@pytest.mark.parametrize("function", SIGNATURES, ids=lambda function: function.__qualname__)
+def test_arguments_keep_their_names_and_places(function):
+    positional, keywords = (part.split() for part in SIGNATURES[function].split("*"))
+    names = list(inspect.signature(function).parameters)
+    assert names[: len(positional)] == positional
+    assert set(keywords) <= set(names)
+
+
+def test_every_flag_is_still_taken(tmp_path):
+    phi, _, truth = mmv.make_problem(40, 20, 2, 3)
+    np.savez(tmp_path / "d.npz", phi=phi, y=phi @ abs(truth))
+    flags = "--sparsity 2 --method auto --device cpu --nonnegative --group-size 2 --noise-std 0"
+    flags += " --effort thorough --max-iter 500 --tol 0"
+    files = [f"{tmp_path}/d.npz:phi", f"{tmp_path}/d.npz:y", "--output", f"{tmp_path}/s.npz"]
+    assert main(["solve", *files, *flags.split(), "--plot", f"{tmp_path}/s.png"]) == 0
+    with np.load(tmp_path / "s.npz") as saved:
+        assert {"solution", "support", "residual", "iterations", "status"} <= set(saved)
+        assert_allclose(saved["solution"], abs(truth), atol=1e-10)
+
+
+class PlugIn(Backend):
+    """Overrides everything that 0.1.0 let it, with the signatures of 0.1.0."""
+
+    label, has_double, factored = "cpu", True, 0
+
+    def __init__(self, xp, device):
+        self.xp, self.device = xp, device
+
+    @classmethod
+    def holding(cls, array):
+        return None
+
+    @classmethod
+    def on(cls, device):
+        return cls(xp, "cpu")
+
+    @classmethod
+    def devices(cls):
+        return ["cpu"]
+
+    def asarray(self, array):
+        return np.asarray(array)
+
+    def to_host(self, array):
+        return np.asarray(array)
+
+    def context(self):
+        return np.errstate(all="ignore")
+
+    def synchronize(self):
+        pass
+
+    def free_memory(self):
+        return 2**30
+
+    def is_out_of_memory(self, error):
+        return False
+
+    def host_threads(self):
+        return 2
+
+    def single_threaded(self):
+        return nullcontext()
+
+    def sum_squares(self, array, axis):
+        assert axis in (-1, -2)
+        return (abs(array) ** 2).sum(axis)
+
+    def gram(self, rows):
+        return rows @ rows.conj().mT
+
+    def top_indices(self, scores, count):
+        assert scores.ndim == 2
+        assert 1 <= count <= scores.shape[1]
+        return np.argsort(-scores)[:, :count]
+
+    def top_mask(self, scores, count):
+        return super().top_mask(scores, count)
+
+    def take(self, array, indices, axis=0):
+        assert indices.ndim == 1
+        assert (indices >= 0).all()
+        return array.take(indices, axis)
+
+    def take_along(self, array, indices):
+        assert (indices >= 0).all()
+        return np.take_along_axis(array, indices, -1)
+
+    def put(self, array, indices, values):
+        array = array.copy()  # as a library of immutable arrays would
+        array[indices] = values
+        return array
+
+    def inverse_cholesky(self, matrices):
+        PlugIn.factored += 1
+        return super().inverse_cholesky(matrices)
+
+
+@pytest.mark.parametrize(
+    ("snr_db", "sparsity", "method"),
+    [(None, 6, "auto"), (30, 6, "auto"), (30, None, "auto"), (None, 6, "admm"), (30, 6, "somp")],
+)
+def test_a_backend_plug_in(monkeypatch, snr_db, sparsity, method):
+    entry = EntryPoint("mine", f"{__name__}:PlugIn", "mmv_gpu.backends")
+    entries = {**_devices._entry_points(), "mine": entry}
+    monkeypatch.setattr(_devices, "_entry_points", lambda: entries)
+    monkeypatch.setattr(PlugIn, "factored", 0)
+    problem = mmv.make_problem(80, 30, 6, 5, batch=3, snr_db=snr_db)
+    result = mmv.solve(problem.phi, problem.y, sparsity, method=method, backend="mine")
+    assert_array_equal(result.support, problem.support)
+    assert PlugIn.factored
