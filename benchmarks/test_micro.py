@@ -6,8 +6,8 @@ import pytest
 import mmv_gpu as mmv
 from benchmarks.speed.cases import Case, check
 from benchmarks.speed.limits import stepper
+from mmv_gpu._core.projection import RowProjection
 from mmv_gpu._devices import load_adapter
-from mmv_gpu._projection import RowProjection
 
 cases = pytest.mark.parametrize(
     "case", [Case(500, 150, 50, 10), Case(500, 150, 50, 10, 256)], ids=["one", "batch"]

@@ -1,21 +1,45 @@
 """Joint-sparse recovery: given Φ and Y, find S with few nonzero rows and Y ≈ ΦS."""
 
-from mmv_gpu._generate import make_problem
-from mmv_gpu._result import ConvergenceWarning, Result, Status
-from mmv_gpu._solver import Solver, solve, solve_jsm2
-from mmv_gpu._theory import max_unique_sparsity, spark_lower_bound, uniqueness_bound
+from importlib import import_module
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "ConvergenceWarning",
-    "Result",
-    "Solver",
-    "Status",
-    "make_problem",
-    "max_unique_sparsity",
-    "solve",
-    "solve_jsm2",
-    "spark_lower_bound",
-    "uniqueness_bound",
-]
+# Loaded on first use, so that the command line can catch Ctrl-C while NumPy is imported.
+_MODULE_OF = {
+    "ConvergenceWarning": "_result",
+    "Result": "_result",
+    "Solver": "_solver",
+    "Status": "_result",
+    "make_problem": "_generate",
+    "max_unique_sparsity": "_theory",
+    "solve": "_solver",
+    "solve_jsm2": "_solver",
+    "spark_lower_bound": "_theory",
+    "uniqueness_bound": "_theory",
+}
+
+if TYPE_CHECKING:
+    from mmv_gpu._generate import make_problem as make_problem
+    from mmv_gpu._result import ConvergenceWarning as ConvergenceWarning
+    from mmv_gpu._result import Result as Result
+    from mmv_gpu._result import Status as Status
+    from mmv_gpu._solver import Solver as Solver
+    from mmv_gpu._solver import solve as solve
+    from mmv_gpu._solver import solve_jsm2 as solve_jsm2
+    from mmv_gpu._theory import max_unique_sparsity as max_unique_sparsity
+    from mmv_gpu._theory import spark_lower_bound as spark_lower_bound
+    from mmv_gpu._theory import uniqueness_bound as uniqueness_bound
+else:
+    __all__ = list(_MODULE_OF)
+
+    def __getattr__(name: str) -> object:
+        if name == "backend":
+            return import_module(f"{__name__}.backend")
+        if name not in _MODULE_OF:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = value = getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
+        return value
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_MODULE_OF})

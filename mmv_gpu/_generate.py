@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mmv_gpu._settings import switch, whole_number
+from mmv_gpu._core.settings import switch, whole_number
 
 
 class GeneratedProblem(NamedTuple):

@@ -6,8 +6,8 @@ from enum import IntEnum
 
 import numpy as np
 
-from mmv_gpu._arrays import HostArray
 from mmv_gpu._devices import to_numpy
+from mmv_gpu._linalg.arrays import HostArray
 from mmv_gpu.backend import Array
 
 _ROWS_SHOWN = 12

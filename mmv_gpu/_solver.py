@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from mmv_gpu._inputs import read_input
-from mmv_gpu._job import Job
-from mmv_gpu._matrices import Matrices
-from mmv_gpu._request import read_request
+from mmv_gpu._call.inputs import read_input
+from mmv_gpu._call.job import Job
+from mmv_gpu._call.matrices import Matrices
+from mmv_gpu._call.request import read_request
 from mmv_gpu._result import Result
 from mmv_gpu.backend import Array
 

@@ -1,15 +1,15 @@
 """When a row-sparse solution is the only one."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from mmv_gpu._arrays import HostArray, safe_norms, spans
+from mmv_gpu._call.inputs import check_finite, read_input
+from mmv_gpu._core.settings import whole_number
 from mmv_gpu._devices import load_adapter
-from mmv_gpu._inputs import check_finite, read_input
-from mmv_gpu._sensing import BLOCK_ENTRIES
-from mmv_gpu._settings import whole_number
+from mmv_gpu._linalg.arrays import safe_norms, spans
+from mmv_gpu._methods.admm import formula_3_3
+from mmv_gpu._sensing.base import BLOCK_ENTRIES
 from mmv_gpu.backend import Array
 
 
@@ -29,10 +29,6 @@ def max_unique_sparsity(spark: int, rank: int) -> int:
     It is a proof, or assumes a generic Φ, just as that bound does.
     """
     return int(formula_3_3(whole_number("spark", spark, 1), whole_number("rank", rank, 0)))
-
-
-def formula_3_3(spark: Any, rank: Any) -> HostArray:
-    return np.asarray(np.maximum((spark + rank - 2) // 2, 0))
 
 
 def spark_lower_bound(phi: Array) -> int:

@@ -12,7 +12,7 @@ import array_api_compat
 import numpy as np
 from numpy.typing import NDArray
 
-from mmv_gpu._host import free_memory
+from mmv_gpu._system.memory import free_memory
 
 __all__ = ["Array", "Backend"]
 

@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from mmv_gpu._arrays import spans
+from mmv_gpu._call.inputs import read_input
+from mmv_gpu._call.shapes import PhiShape, Shapes
+from mmv_gpu._core.settings import read_noise_std, read_sparsity
 from mmv_gpu._devices import to_numpy
-from mmv_gpu._extras import require_extra
-from mmv_gpu._inputs import read_input
-from mmv_gpu._operator import is_operator
+from mmv_gpu._linalg.arrays import spans
 from mmv_gpu._result import ConvergenceWarning, Result, Status
-from mmv_gpu._settings import read_noise_std, read_sparsity
-from mmv_gpu._shapes import PhiShape, Shapes
+from mmv_gpu._sensing.operator import is_operator
+from mmv_gpu._system.extras import require_extra
 from mmv_gpu.backend import Array
 
 require_extra("distributed", "dask", "mmv_gpu.distributed")
@@ -27,7 +27,7 @@ import dask  # noqa: E402
 import dask.array as da  # noqa: E402
 from distributed import Client, as_completed  # noqa: E402
 
-from mmv_gpu._worker import SMALL_FIELDS, Station, solve_piece  # noqa: E402
+from mmv_gpu._fields.worker import SMALL_FIELDS, Station, solve_piece  # noqa: E402
 
 __all__ = ["solve"]
 

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from mmv_gpu._centring import column_means, without_mean
-from mmv_gpu._extras import require_extra
-from mmv_gpu._settings import switch, whole_number
+from mmv_gpu._core.settings import switch, whole_number
+from mmv_gpu._fields.centring import column_means, without_mean
 from mmv_gpu._solver import solve
+from mmv_gpu._system.extras import require_extra
 
 require_extra("sklearn", "sklearn", "mmv_gpu.estimator")
 

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmv_gpu._devices import to_numpy
-from mmv_gpu._extras import require_extra
 from mmv_gpu._result import Result
+from mmv_gpu._system.extras import require_extra
 from mmv_gpu.backend import Array
 
 if TYPE_CHECKING:

@@ -13,9 +13,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import mmv_gpu as mmv
-from mmv_gpu._auto import passing, splitting
-from mmv_gpu._job import Job
-from mmv_gpu._kernel import admm_step
+from mmv_gpu._call.job import Job
+from mmv_gpu._core.kernel import admm_step
+from mmv_gpu._methods.auto import passing, splitting
 
 COUNTS = [2, 14, 5, 0, 9, 12]
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import mmv_gpu as mmv
+from mmv_gpu._core.kernel import Iterate, Relaxation, admm_step
+from mmv_gpu._core.projection import RowProjection
 from mmv_gpu._devices import home_of
-from mmv_gpu._kernel import Iterate, Relaxation, admm_step
-from mmv_gpu._projection import RowProjection
-from mmv_gpu._sensing import DenseSensing
+from mmv_gpu._sensing.base import DenseSensing
 
 torch = pytest.importorskip("torch")
 from torch._subclasses.fake_tensor import (  # noqa: E402

@@ -13,7 +13,7 @@ from mmv_gpu_backends.numpy_backend import NumpyBackend
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mmv_gpu as mmv
-from mmv_gpu._sensing import DenseSensing
+from mmv_gpu._sensing.base import DenseSensing
 
 PHI, Y, TRUTH = mmv.make_problem(50, 20, 3, 4)
 

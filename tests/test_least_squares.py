@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from mmv_gpu._core.fit import fit_rows, leading_fit
+from mmv_gpu._core.problem import Problem
 from mmv_gpu._devices import home_of
-from mmv_gpu._fit import fit_rows, leading_fit
-from mmv_gpu._problem import Problem
-from mmv_gpu._sensing import DenseSensing
+from mmv_gpu._sensing.base import DenseSensing
+from mmv_gpu._sensing.unit import UnitSensing
 
 
 @pytest.mark.parametrize("imaginary", [0, 1j])
@@ -21,9 +22,9 @@ def test_a_fit_cut_to_its_leading_slots(library, imaginary, size, counts):
     groups = np.array([random.permutation(15)[:6] for _ in counts])
     backend, zeros = home_of(library.array(phi)), library.array(np.zeros(2))
     with backend.context():
-        unit = DenseSensing(backend, library.array(phi[None, None])).unit
+        unit = UnitSensing.of(DenseSensing(backend, library.array(phi[None, None])))
         problem = Problem(
-            unit, library.array(y), zeros + 1, zeros, 20, 1e-12, np.arange(2), group_size=size
+            unit, unit, library.array(y), zeros + 1, zeros, 20, 1e-12, np.arange(2), group_size=size
         )
         wide = fit_rows(problem, library.array(groups), library.array(groups >= 0))
         fit = leading_fit(problem, wide, np.array(counts))

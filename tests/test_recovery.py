@@ -140,7 +140,7 @@ def test_nearly_parallel_columns_are_fitted_to_working_precision(library):
 @pytest.mark.parametrize("snr_db", [None, 30])
 def test_a_wide_matrix_is_refined_on_a_shortlist(library, monkeypatch, snr_db):
     for limit in ("_WHOLE_FOR_EXCHANGE", "_WHOLE_FOR_RESTART"):
-        monkeypatch.setattr(f"mmv_gpu._auto.shortlist.{limit}", 1000)
+        monkeypatch.setattr(f"mmv_gpu._methods.auto.shortlist.{limit}", 1000)
     random = np.random.default_rng(0)
     phi = correlated_columns(random, 40, 900, 0.99)
     truth = mmv.make_problem(900, 40, 5, 8, batch=4).solution

@@ -7,11 +7,11 @@ import numpy as np
 from benchmarks.records import Row
 from benchmarks.speed.cases import Case
 from benchmarks.speed.timing import timings
+from mmv_gpu._call.pieces import plan_pieces, run_pieces
+from mmv_gpu._core.kernel import Iterate, admm_step
+from mmv_gpu._core.projection import RowProjection
 from mmv_gpu._devices import load_adapter
-from mmv_gpu._kernel import Iterate, admm_step
-from mmv_gpu._pieces import plan_pieces, run_pieces
-from mmv_gpu._projection import RowProjection
-from mmv_gpu._sensing import DenseSensing
+from mmv_gpu._sensing.base import DenseSensing
 
 _ROUND = 4
 

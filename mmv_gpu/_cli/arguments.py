@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from mmv_gpu import __version__
-from mmv_gpu._auto import EFFORTS
 from mmv_gpu._cli.demo import run_demo
 from mmv_gpu._cli.info import run_info
 from mmv_gpu._cli.solve import run_solve
 from mmv_gpu._methods import METHOD_NAMES
+from mmv_gpu._methods.auto import EFFORTS
 
 _FILES = (
     "Files are .npy, .npz, .mat, .csv, .tsv or .txt. Name a variable where a file holds several: "

@@ -5,9 +5,9 @@ from typing import Any
 
 from scipy import sparse
 
+from mmv_gpu._cli.files import FileError, read_array
+from mmv_gpu._cli.files.memory import require_memory
 from mmv_gpu._cli.messages import tell
-from mmv_gpu._files import FileError, read_array
-from mmv_gpu._files.memory import require_memory
 from mmv_gpu._methods import find_method
 
 

@@ -3,7 +3,7 @@
 import re
 import sys
 
-from mmv_gpu._files import FileError
+from mmv_gpu._cli.files import FileError
 
 # The solver names its keywords, where the user typed flags.
 _AS_FLAGS = {

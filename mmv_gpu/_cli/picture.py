@@ -4,10 +4,10 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from mmv_gpu import Result, plot
-from mmv_gpu._extras import require_extra
-from mmv_gpu._files import FileError, atomic_write
-from mmv_gpu._files.atomic import writable_target
-from mmv_gpu._files.spec import split_spec
+from mmv_gpu._cli.files import FileError, atomic_write
+from mmv_gpu._cli.files.atomic import writable_target
+from mmv_gpu._cli.files.spec import split_spec
+from mmv_gpu._system.extras import require_extra
 
 _SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
 

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from mmv_gpu import solve
+from mmv_gpu._call.shapes import PhiShape, Shapes
+from mmv_gpu._cli.files import FileError, check_output, write_arrays
+from mmv_gpu._cli.files.write import MAT_VARIABLE_LIMIT_BYTES
 from mmv_gpu._cli.inputs import load_problem
 from mmv_gpu._cli.messages import tell
 from mmv_gpu._cli.picture import check_picture, save_picture
-from mmv_gpu._files import FileError, check_output, write_arrays
-from mmv_gpu._files.write import MAT_VARIABLE_LIMIT_BYTES
-from mmv_gpu._shapes import PhiShape, Shapes
 
 # The solution comes first: it is what a format with room for one array gets.
 _SAVED = ("solution", "support", "residual", "iterations", "status")

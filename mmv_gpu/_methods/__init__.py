@@ -6,10 +6,10 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cache, cached_property
 
-from mmv_gpu._problem import Outcome
+from mmv_gpu._core.problem import Outcome
 
 _MODULES = {
-    "auto": "mmv_gpu._auto",
+    "auto": "mmv_gpu._methods.auto",
     **{
         name: f"{__name__}.{name}"
         for name in ("admm", "somp", "sniht", "mfocuss", "spg", "admm_l21", "msbl", "raormp")

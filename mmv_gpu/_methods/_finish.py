@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from mmv_gpu._arrays import HostArray, cast, download, energy, per_problem, scatter
-from mmv_gpu._fit import fit_rows, removal_losses
-from mmv_gpu._problem import Outcome, Problem
-from mmv_gpu._projection import row_scores, top_slots
-from mmv_gpu._scaling import Choice, restore
+from mmv_gpu._core.fit import fit_rows, removal_losses
+from mmv_gpu._core.problem import Outcome, Problem
+from mmv_gpu._core.projection import row_scores, top_slots
+from mmv_gpu._core.scaling import Choice, restore
+from mmv_gpu._linalg.arrays import HostArray, cast, download, energy, per_problem, scatter
 from mmv_gpu.backend import Array
 
 _NEARLY = 1e-3
@@ -64,7 +64,7 @@ def finish(
     estimate = _settled(unit, estimate, dust)
     if problem.sparsity is not None:
         return restore(problem, refit_strongest(unit, estimate), iterations, stopped)
-    signals = estimate * problem.sensing.unit.scale * per_problem(problem.size)
+    signals = estimate * problem.unit.scale * per_problem(problem.size)
     signals = cast(backend, xp.where(estimate == 0, estimate, signals), problem.y.dtype)
     return Outcome.of(problem, signals, iterations, stopped)
 
@@ -86,7 +86,7 @@ def _settled(unit: Problem, estimate: Array, dust: float) -> Array:
         return swept
 
     n = unit.groups
-    rank = np.broadcast_to(unit.sensing.unit.rank, unit.batch)
+    rank = np.broadcast_to(unit.unit.rank, unit.batch)
     rows, used = top_slots(backend, scores, np.minimum(nonzero, rank).astype(int) * close)
     fit, repeats = _refit(unit, rows, used)
     accounted = scatter(backend, used, rows, fit.used | repeats, n)

@@ -4,9 +4,9 @@ Scaling the columns would change the convex problem. Weighting each row by the r
 column's norm changes it back, and the iterations keep the better conditioning.
 """
 
-from mmv_gpu._arrays import at_least, cast, nonzero_or_one
-from mmv_gpu._problem import Problem
-from mmv_gpu._projection import row_scores
+from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.projection import row_scores
+from mmv_gpu._linalg.arrays import at_least, cast, nonzero_or_one
 from mmv_gpu.backend import Array, Backend
 
 
@@ -14,7 +14,7 @@ def row_weights(problem: Problem) -> tuple[Array, Array]:
     """The (B, N) weights, which are 1 for the longest column, and that column's (B or 1,) norm."""
     backend, xp = problem.backend, problem.backend.xp
     norms = problem.sensing.column_norms()[:, 0, 0, :]
-    norms = cast(backend, norms, problem.sensing.unit.scale.dtype)
+    norms = cast(backend, norms, problem.unit.scale.dtype)
     longest = nonzero_or_one(backend, xp.max(norms, axis=-1))
     weights = 1 / nonzero_or_one(backend, norms / longest[:, None])
     return xp.broadcast_to(weights, (problem.batch, problem.groups)), longest

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mmv_gpu._arrays import HostArray, is_complex
-from mmv_gpu._problem import Problem
-from mmv_gpu._settings import real_number
+from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.settings import real_number
+from mmv_gpu._linalg.arrays import HostArray, is_complex
 
 _FALSE_ALARM = 0.05
 """The chance that noise alone lifts any of the N rows above `noise_reach`."""

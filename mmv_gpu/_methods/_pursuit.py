@@ -5,7 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmv_gpu._arrays import (
+from mmv_gpu._core.fit import ridge_for
+from mmv_gpu._core.iterate import CHECK_EVERY
+from mmv_gpu._core.monitor import Monitor
+from mmv_gpu._core.problem import Problem
+from mmv_gpu._linalg.arrays import (
     HostArray,
     abs2,
     at_least,
@@ -15,11 +19,7 @@ from mmv_gpu._arrays import (
     per_problem,
     upload,
 )
-from mmv_gpu._fit import ridge_for
-from mmv_gpu._iterate import CHECK_EVERY
 from mmv_gpu._methods._noise import noise_misfits
-from mmv_gpu._monitor import Monitor
-from mmv_gpu._problem import Problem
 from mmv_gpu.backend import Array, Backend
 
 

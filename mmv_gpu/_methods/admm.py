@@ -1,19 +1,18 @@
 """Algorithm 1 of Liu and Yu (2023), as published: no scaling, one penalty, B returned."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mmv_gpu._arrays import HostArray, cast, energy, epsilon, is_double
-from mmv_gpu._iterate import Advance, Stepper, iterate
-from mmv_gpu._kernel import Iterate, admm_step
+from mmv_gpu._core.iterate import Advance, Stepper, iterate
+from mmv_gpu._core.kernel import Iterate, admm_step
+from mmv_gpu._core.monitor import Monitor
+from mmv_gpu._core.problem import Outcome, Problem
+from mmv_gpu._core.projection import RowProjection
+from mmv_gpu._core.settings import real_number, whole_number
+from mmv_gpu._linalg.arrays import HostArray, cast, energy, epsilon, is_double
 from mmv_gpu._methods import Method
-from mmv_gpu._monitor import Monitor
-from mmv_gpu._problem import Outcome, Problem
-from mmv_gpu._projection import RowProjection
-from mmv_gpu._settings import real_number, whole_number
-from mmv_gpu._theory import formula_3_3
 from mmv_gpu.backend import Array
 
 
@@ -82,10 +81,14 @@ def _gaussian_start(problem: Problem, seed: int) -> Array:
     return problem.zeros() + cast(backend, backend.asarray(draw), dtype)
 
 
+def formula_3_3(spark: Any, rank: Any) -> HostArray:
+    return np.asarray(np.maximum((spark + rank - 2) // 2, 0))
+
+
 def _default_sparsity(problem: Problem) -> HostArray:
     """Formula (3.3), taking the spark of Φ to be that of a generic matrix: its rank plus one."""
     backend = problem.backend
-    rank = problem.sensing.unit.rank
+    rank = problem.unit.rank
     values = backend.to_host(backend.xp.linalg.svdvals(problem.y))
     noise = max(problem.y.shape[2:]) * epsilon(backend, problem.y.dtype) * values[..., :1]
     y_rank = np.count_nonzero(values > noise, axis=-1).max(axis=-1)

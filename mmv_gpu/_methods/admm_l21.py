@@ -2,7 +2,12 @@
 
 from typing import NamedTuple
 
-from mmv_gpu._arrays import (
+from mmv_gpu._core.iterate import Advance, Stepper, iterate
+from mmv_gpu._core.monitor import Monitor
+from mmv_gpu._core.problem import Outcome, Problem
+from mmv_gpu._core.scaling import to_unit_scale
+from mmv_gpu._core.settings import real_number
+from mmv_gpu._linalg.arrays import (
     at_least,
     at_most,
     cast,
@@ -12,17 +17,12 @@ from mmv_gpu._arrays import (
     per_problem,
     upload,
 )
-from mmv_gpu._iterate import Advance, Stepper, iterate
+from mmv_gpu._linalg.spectrum import eigh
 from mmv_gpu._methods import Method
 from mmv_gpu._methods._finish import finish, fit_workspace
 from mmv_gpu._methods._l21 import dual_norm, row_norms, row_weights, shrink
 from mmv_gpu._methods._noise import known_noise, noise_reach, read_lam
-from mmv_gpu._monitor import Monitor
-from mmv_gpu._problem import Outcome, Problem
-from mmv_gpu._scaling import to_unit_scale
-from mmv_gpu._sensing import DenseSensing, multiply
-from mmv_gpu._settings import real_number
-from mmv_gpu._spectrum import eigh
+from mmv_gpu._sensing.base import DenseSensing, multiply
 from mmv_gpu.backend import Array
 
 _NOISELESS_LAM = 1e-10
@@ -88,7 +88,7 @@ def _diagonalised(unit: Problem) -> tuple[Problem, Array]:
 
     The Woodbury factor is then diagonal, so each problem can have a ρ of its own, and change it.
     """
-    backend, xp, dense = unit.backend, unit.backend.xp, unit.sensing.unit.dense
+    backend, xp, dense = unit.backend, unit.backend.xp, unit.unit.dense
     values, vectors = eigh(backend, dense.plain_gram)
     values = values[:, 0, :]
     rounding = 8 * epsilon(backend, dense.dtype) * dense.shape[0] ** 0.5 * values[:, -1:]

@@ -2,7 +2,13 @@
 
 from typing import NamedTuple
 
-from mmv_gpu._arrays import (
+from mmv_gpu._core.iterate import Advance, Stepper, iterate
+from mmv_gpu._core.monitor import Monitor
+from mmv_gpu._core.posterior import least_noise
+from mmv_gpu._core.problem import Outcome, Problem
+from mmv_gpu._core.scaling import to_unit_scale
+from mmv_gpu._core.settings import real_number
+from mmv_gpu._linalg.arrays import (
     at_least,
     at_most,
     cast,
@@ -13,16 +19,10 @@ from mmv_gpu._arrays import (
     per_problem,
     upload,
 )
-from mmv_gpu._iterate import Advance, Stepper, iterate
 from mmv_gpu._methods import Method
 from mmv_gpu._methods._dense import written_out
 from mmv_gpu._methods._finish import finish, fit_workspace
 from mmv_gpu._methods._noise import known_noise, noise_reach, read_lam
-from mmv_gpu._monitor import Monitor
-from mmv_gpu._posterior import least_noise
-from mmv_gpu._problem import Outcome, Problem
-from mmv_gpu._scaling import to_unit_scale
-from mmv_gpu._settings import real_number
 from mmv_gpu.backend import Array
 
 

@@ -2,16 +2,16 @@
 
 from typing import NamedTuple
 
-from mmv_gpu._arrays import at_least, energy, per_problem, upload
-from mmv_gpu._iterate import Advance, Stepper, iterate
+from mmv_gpu._core.iterate import Advance, Stepper, iterate
+from mmv_gpu._core.monitor import Monitor
+from mmv_gpu._core.posterior import Posterior, least_noise, posterior, reweighted
+from mmv_gpu._core.problem import Outcome, Problem
+from mmv_gpu._core.scaling import to_unit_scale
+from mmv_gpu._linalg.arrays import at_least, energy, per_problem, upload
 from mmv_gpu._methods import Method
 from mmv_gpu._methods._dense import written_out
 from mmv_gpu._methods._finish import finish, fit_workspace
 from mmv_gpu._methods._noise import known_noise, noise_reach
-from mmv_gpu._monitor import Monitor
-from mmv_gpu._posterior import Posterior, least_noise, posterior, reweighted
-from mmv_gpu._problem import Outcome, Problem
-from mmv_gpu._scaling import to_unit_scale
 from mmv_gpu.backend import Array
 
 _FIRST_NOISE_SHARE = 0.01

@@ -1,15 +1,23 @@
 """Rank-aware order-recursive matching pursuit."""
 
-from mmv_gpu._arrays import at_least, energy, epsilon, hermitian, identity, per_problem, upload
+from mmv_gpu._core.monitor import Monitor
+from mmv_gpu._core.problem import Outcome, Problem
+from mmv_gpu._core.projection import leading_slots, row_scores
+from mmv_gpu._core.scaling import restore, to_unit_scale
+from mmv_gpu._linalg.arrays import (
+    at_least,
+    energy,
+    epsilon,
+    hermitian,
+    identity,
+    per_problem,
+    upload,
+)
 from mmv_gpu._methods import Method
 from mmv_gpu._methods._dense import written_out
 from mmv_gpu._methods._finish import fit_workspace, refit
 from mmv_gpu._methods._noise import known_noise
 from mmv_gpu._methods._pursuit import Remainder, pursue
-from mmv_gpu._monitor import Monitor
-from mmv_gpu._problem import Outcome, Problem
-from mmv_gpu._projection import leading_slots, row_scores
-from mmv_gpu._scaling import restore, to_unit_scale
 from mmv_gpu.backend import Array
 
 

@@ -2,14 +2,14 @@
 
 from typing import NamedTuple
 
-from mmv_gpu._arrays import energy, nonzero_or_one, per_problem
-from mmv_gpu._iterate import Advance, Stepper, iterate
+from mmv_gpu._core.iterate import Advance, Stepper, iterate
+from mmv_gpu._core.monitor import Monitor
+from mmv_gpu._core.problem import Outcome, Problem
+from mmv_gpu._core.projection import RowProjection
+from mmv_gpu._core.scaling import restore, to_unit_scale
+from mmv_gpu._linalg.arrays import energy, nonzero_or_one, per_problem
 from mmv_gpu._methods import Method
 from mmv_gpu._methods._finish import fit_workspace, refit_strongest
-from mmv_gpu._monitor import Monitor
-from mmv_gpu._problem import Outcome, Problem
-from mmv_gpu._projection import RowProjection
-from mmv_gpu._scaling import restore, to_unit_scale
 from mmv_gpu.backend import Array
 
 

@@ -1,12 +1,12 @@
 """Simultaneous orthogonal matching pursuit, ranking rows by their 2-norm."""
 
+from mmv_gpu._core.monitor import Monitor
+from mmv_gpu._core.problem import Outcome, Problem
+from mmv_gpu._core.projection import row_scores
+from mmv_gpu._core.scaling import restore, to_unit_scale
 from mmv_gpu._methods import Method
 from mmv_gpu._methods._finish import fit_workspace, refit
 from mmv_gpu._methods._pursuit import Remainder, pursue
-from mmv_gpu._monitor import Monitor
-from mmv_gpu._problem import Outcome, Problem
-from mmv_gpu._projection import row_scores
-from mmv_gpu._scaling import restore, to_unit_scale
 from mmv_gpu.backend import Array
 
 

@@ -7,7 +7,11 @@ iterate that fits within σ solves the problem.
 
 from typing import NamedTuple
 
-from mmv_gpu._arrays import (
+from mmv_gpu._core.iterate import Advance, Stepper, iterate
+from mmv_gpu._core.monitor import Monitor
+from mmv_gpu._core.problem import Outcome, Problem
+from mmv_gpu._core.scaling import to_unit_scale
+from mmv_gpu._linalg.arrays import (
     at_least,
     at_most,
     conj,
@@ -17,14 +21,10 @@ from mmv_gpu._arrays import (
     real,
     upload,
 )
-from mmv_gpu._iterate import Advance, Stepper, iterate
 from mmv_gpu._methods import Method
 from mmv_gpu._methods._finish import finish, fit_workspace
 from mmv_gpu._methods._l21 import dual_norm, project_on_ball, row_weights
 from mmv_gpu._methods._noise import known_noise
-from mmv_gpu._monitor import Monitor
-from mmv_gpu._problem import Outcome, Problem
-from mmv_gpu._scaling import to_unit_scale
 from mmv_gpu.backend import Array, Backend
 
 _MEMORY = 10

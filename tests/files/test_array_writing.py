@@ -9,7 +9,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from mmv_gpu._files import FileError, atomic_write, check_output, read_array, write, write_arrays
+from mmv_gpu._cli.files import (
+    FileError,
+    atomic_write,
+    check_output,
+    read_array,
+    write,
+    write_arrays,
+)
 
 REAL = np.array([[0, 1, 2], [0.1, -1e-300, np.pi], [np.inf, np.nan, -0.0]])
 COMPLEX = np.array([[0, 1j, complex(1, -np.inf)], [np.pi - 1e-20j, complex(np.nan, 2), -1e22]])

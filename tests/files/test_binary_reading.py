@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import io, sparse
 
-from mmv_gpu._files import FileError, memory, npy, read_array
-from mmv_gpu._files.spec import split_spec
+from mmv_gpu._cli.files import FileError, memory, npy, read_array
+from mmv_gpu._cli.files.spec import split_spec
 
 A = np.arange(6.0).reshape(2, 3)
 

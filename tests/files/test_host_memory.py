@@ -2,7 +2,7 @@
 
 import pytest
 
-from mmv_gpu._host import _linux_free, free_memory
+from mmv_gpu._system.memory import _linux_free, free_memory
 
 VERSION_2 = {
     "proc/self/cgroup": "0::/jobs/one\n",

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from recordings import ABSENT, DATA
 from scipy import sparse
 
-from mmv_gpu._files import FileError, read_array
+from mmv_gpu._cli.files import FileError, read_array
 
 SAMPLES = DATA / "matlab"
 pytestmark = pytest.mark.skipif(not SAMPLES.is_dir(), reason=ABSENT)

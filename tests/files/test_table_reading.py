@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from mmv_gpu._files import FileError, read_array
+from mmv_gpu._cli.files import FileError, read_array
 
 CLEAN = "1.5,-2,3\n4,0.25,6e-3\n"
 VALUES = [[1.5, -2, 3], [4, 0.25, 6e-3]]

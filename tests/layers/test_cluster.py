@@ -16,9 +16,10 @@ from matplotlib.figure import Figure
 from scipy import sparse
 
 import mmv_gpu as mmv
-from mmv_gpu import _worker, plot
-from mmv_gpu._sensing import DenseSensing
-from mmv_gpu._worker import Station
+from mmv_gpu import plot
+from mmv_gpu._fields import worker
+from mmv_gpu._fields.worker import Station
+from mmv_gpu._sensing.base import DenseSensing
 from mmv_gpu.distributed import solve
 
 PHI, Y, TRUTH = mmv.make_problem(60, 30, 4, 3, batch=21, snr_db=40)
@@ -145,7 +146,7 @@ def test_a_missing_client_is_named():
 
 def wait_for_solving(client, expected):
     deadline = time.monotonic() + 60
-    while any(client.run(lambda: _worker._ONE_AT_A_TIME.locked()).values()) != expected:
+    while any(client.run(lambda: worker._ONE_AT_A_TIME.locked()).values()) != expected:
         assert time.monotonic() < deadline
         time.sleep(0.05)
 

@@ -264,7 +264,7 @@ def test_progress_shows_in_a_terminal(run, monkeypatch):
 def test_ctrl_c_leaves_the_old_output(run, monkeypatch):
     Path("out.npz").write_text("earlier")
     monkeypatch.setattr(
-        "mmv_gpu._monitor.Monitor.pulse",
+        "mmv_gpu._core.monitor.Monitor.pulse",
         lambda _: signal.default_int_handler(signal.SIGINT, None),
     )
     done = run(SOLVE)

@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from mmv_gpu._centring import without_mean
+from mmv_gpu._fields.centring import without_mean
 from mmv_gpu.estimator import JointSparseRegressor
 
 FEATURES = [3, 11, 20, 27]

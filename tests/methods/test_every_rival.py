@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mmv_gpu as mmv
+from mmv_gpu._core.monitor import Cancelled, Monitor
 from mmv_gpu._methods import find_method
-from mmv_gpu._monitor import Cancelled, Monitor
 
 NEED_SPARSITY = ["somp", "sniht", "raormp"]
 CONVEX = ["spg", "admm_l21"]
@@ -215,7 +215,7 @@ def test_can_be_interrupted(method, monkeypatch):
     def cancelled(*args, **options):
         return Monitor(*args, **{**options, "cancel": cancel})
 
-    monkeypatch.setattr("mmv_gpu._job.Monitor", cancelled)
+    monkeypatch.setattr("mmv_gpu._call.job.Monitor", cancelled)
     with pytest.raises(Cancelled):
         mmv.solve(*small()[:2], 3, method=method)
 

@@ -1,0 +1,1 @@
+"""Checking a call, cutting it into pieces, and gathering the result."""

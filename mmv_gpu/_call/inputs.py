@@ -1,0 +1,129 @@
+"""Checks on the caller's arrays. Nothing behind this door checks them again."""
+
+import math
+import mmap
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mmv_gpu._devices import home_of, is_numpy, load_adapter, move
+from mmv_gpu._linalg.arrays import cast, dtype_for, is_complex, spans
+from mmv_gpu._sensing.operator import is_operator
+from mmv_gpu.backend import Array, Backend
+
+_SCAN_ENTRIES = 2**20
+
+
+class Input(NamedTuple):
+    """One of the caller's arrays, untouched and still where it was."""
+
+    name: str
+    array: Array
+    home: Backend
+    double: bool
+    complex_: bool
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.array.shape)
+
+    @property
+    def is_mapped(self) -> bool:
+        """Whether the data is in a memory-mapped file."""
+        owner = self.array
+        while isinstance(owner, np.ndarray):
+            owner = owner.base
+        return isinstance(owner, mmap.mmap)
+
+    def fetch(self, backend: Backend, dtype: Any, span: slice | None = None) -> Array:
+        """The array, or a `span` of its first axis, on `backend` as `dtype`."""
+        part = self.array if span is None else self.array[span, ...]
+        if self.home.xp is backend.xp and part.dtype == dtype:
+            return backend.asarray(part)
+        with self.home.context():
+            double = self.double and self.home.has_double and backend.has_double
+            part = cast(
+                self.home, part, dtype_for(self.home, double=double, complex_=self.complex_)
+            )
+        return cast(backend, move(part, self.home, backend), dtype)
+
+
+def read_input(name: str, value: Any) -> Input:
+    """`value` as an array of numbers. Integers count as double precision, half as single."""
+    if is_operator(value):
+        if not hasattr(value, "toarray"):
+            raise TypeError(f"{name} must be an array; only phi can be an operator")
+        value = value.toarray()
+    if np.ma.is_masked(value):
+        position = _position(np.argwhere(np.ma.getmaskarray(value))[0])
+        raise ValueError(f"{name} has a masked entry at {position}; fill or remove it")
+    home = home_of(value)
+    if home is None or is_numpy(home) or not hasattr(value, "device"):
+        home = load_adapter("numpy").on(None)
+        value = _numpy_numbers(name, value)
+    elif "sparse" in str(getattr(value, "layout", "")):
+        raise TypeError(f"{name} is a sparse tensor; pass it dense, or as a SciPy sparse matrix")
+    else:
+        value = home.asarray(value)
+    xp, dtype = home.xp, value.dtype
+    if dtype == xp.float64 or not xp.isdtype(dtype, ("real floating", "complex floating")):
+        return Input(name, value, home, double=True, complex_=False)
+    complex_ = is_complex(home, dtype) or xp.isdtype(dtype, "complex floating")
+    return Input(name, value, home, double=xp.finfo(dtype).bits >= 64, complex_=complex_)
+
+
+def _numpy_numbers(name: str, value: Any) -> Array:
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array: {error}") from error
+    if array.dtype.kind in "biufc":
+        return array
+    if array.dtype.kind == "O" and array.ndim:
+        # Data frames with mixed or nullable columns arrive as objects.
+        for position, entry in np.ndenumerate(array):
+            if isinstance(entry, numbers.Number | np.bool_):
+                continue
+            if is_operator(entry):
+                raise TypeError(
+                    f"a stack of matrices must be dense, but {name} holds {entry!r:.60}"
+                )
+            raise ValueError(f"{name} has {entry!r}, not a number, at {_position(position)}")
+        as_complex = array.astype(np.complex128)
+        return as_complex if as_complex.imag.any() else as_complex.real
+    found = type(value).__name__ if array.ndim == 0 else f"an array of {array.dtype}"
+    raise TypeError(f"{name} must be an array of numbers, not {found}")
+
+
+def _position(indices: Any) -> str:
+    return f"[{', '.join(str(int(index)) for index in indices)}]"
+
+
+def check_finite(given: Input) -> None:
+    """Name the first NaN or infinity. The array is read in blocks, as it may be larger than RAM."""
+    home, xp = given.home, given.home.xp
+    dtype = given.array.dtype
+    if dtype != xp.float64 and not xp.isdtype(dtype, ("real floating", "complex floating")):
+        return
+    step = _SCAN_ENTRIES // max(math.prod(given.shape[1:]), 1)
+    blocks = list(spans(given.shape[0], step))
+    if not blocks:
+        return
+    with home.context():
+        # A sum is the quickest test, though large finite entries can fail it too.
+        sums = [xp.sum(given.array[span, ...]) for span in blocks]
+        sound = home.to_host(xp.isfinite(xp.stack(sums)))
+        for span, is_sound in zip(blocks, sound.tolist(), strict=True):
+            if not is_sound:
+                _check_block(given, span)
+
+
+def _check_block(given: Input, span: slice) -> None:
+    home = given.home
+    dtype = dtype_for(home, double=home.has_double, complex_=given.complex_)
+    block = home.to_host(given.fetch(home, dtype, span))
+    for first in np.argwhere(~np.isfinite(block))[:1]:
+        kind = "NaN" if np.isnan(block[tuple(first)]) else "infinity"
+        first[0] += span.start
+        raise ValueError(f"{given.name} must be finite, but has {kind} at {_position(first)}")

@@ -1,0 +1,158 @@
+"""The caller's Φ: checked once, moved once, and handed out for each piece of a batch."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mmv_gpu._call.inputs import Input, check_finite, read_input
+from mmv_gpu._call.shapes import PhiShape
+from mmv_gpu._devices import choose_backend, load_adapter
+from mmv_gpu._linalg.arrays import (
+    conj,
+    dtype_for,
+    energy,
+    item_bytes,
+    nonzero_or_one,
+    per_problem,
+    widest_dtype,
+)
+from mmv_gpu._sensing.base import BLOCK_ENTRIES, DenseSensing, Sensing, multiply
+from mmv_gpu._sensing.operator import is_operator, operator_sensing
+from mmv_gpu._sensing.unit import UnitSensing
+from mmv_gpu.backend import Array, Backend
+
+
+@dataclass
+class Placed:
+    """Φ on the device. A tall dense Φ = QR is held as R and its `basis` Q, (B or 1, C, M, N).
+
+    ‖Y − ΦS‖² and ‖QᴴY − RS‖² differ by a constant, so no method needs anything M×M for it.
+    """
+
+    sensing: Sensing
+    basis: Array | None = None
+
+    @cached_property
+    def unit(self) -> UnitSensing:
+        return UnitSensing.of(self.sensing)
+
+    def reduce(self, y: Array, size: Array) -> tuple[Array, Array]:
+        """(B, C, J, M) of norms (B,) → y for `sensing`, and the share of ‖y‖² that it drops."""
+        backend = self.sensing.backend
+        if self.basis is None:
+            return y, backend.xp.zeros_like(size)
+        inside = conj(backend, multiply(backend, conj(backend, y), self.basis))
+        outside = y - multiply(backend, inside, self.basis.mT)
+        return inside, energy(backend, outside / per_problem(nonzero_or_one(backend, size)))
+
+
+class Matrices:
+    """Φ and the backend that works on it.
+
+    With `lasting`, Φ serves many solves: per-problem matrices stay on the device, and a small Φ is
+    copied so that the caller's later edits cannot put it out of step with its factors.
+    """
+
+    def __init__(
+        self,
+        phi: Any,
+        device: object,
+        backend: str | None,
+        *,
+        jsm2: bool = False,
+        lasting: bool = False,
+        y_home: Backend | None = None,
+    ) -> None:
+        self.is_operator = is_operator(phi)
+        if self.is_operator:
+            self._input = _read_operator(phi, device, backend)
+            self.backend = self._input.home
+        else:
+            self._input = read_input("phis" if jsm2 else "phi", phi)
+            homes = [self._input.home] if y_home is None else [y_home, self._input.home]
+            self.backend = choose_backend(homes, device, backend)
+        self.shape = PhiShape(self._input.shape, jsm2)
+        self._keep_pieces = lasting and not self._input.is_mapped
+        self._placed: dict[tuple[Any, int, int], Placed] = {}
+        self._checked = self.is_operator
+        if lasting and not self.is_operator and math.prod(self.shape.given) <= BLOCK_ENTRIES:
+            with self._input.home.context():
+                copy = self._input.home.xp.asarray(self._input.array, copy=True)
+            self._input = self._input._replace(array=copy)
+
+    def check_finite(self, y: Input | None = None) -> None:
+        if not (self._checked or self._has_ordinary_norms(y)):
+            check_finite(self._input)
+        self._checked = True
+
+    def _has_ordinary_norms(self, y: Input | None) -> bool:
+        """A proof that Φ is finite which costs no pass over it, as the solve needs the norms."""
+        if self.shape.per_problem or self.shape.m > self.shape.n:
+            return False
+        with self.backend.context():
+            sensing = self.place(self.working_dtype(y), slice(0, 1)).sensing
+            return isinstance(sensing, DenseSensing) and sensing.ordinary_norms is not None
+
+    def promote(self, y: Input | None = None) -> tuple[bool, bool]:
+        """Whether a result for `y` is in double precision, and whether it is complex."""
+        phi, y = self._input, y or self._input
+        return phi.double or y.double, phi.complex_ or y.complex_
+
+    def working_dtype(self, y: Input | None = None) -> Any:
+        """The dtype in which methods see Φ and `y`."""
+        double, complex_ = self.promote(y)
+        dtype = dtype_for(
+            self.backend, double=double and self.backend.has_double, complex_=complex_
+        )
+        # Krylov steps and the QR factors would lose in single precision what the input still has.
+        exacting = self.is_operator or self.shape.m > self.shape.n
+        return widest_dtype(self.backend, dtype) if exacting else dtype
+
+    def bytes_per_problem(self, dtype: Any) -> int:
+        """Working memory for a problem's own Φ, its copies and its factors; 0 if Φ is shared."""
+        shape = self.shape
+        entries = 4 * shape.m * shape.n + 8 * min(shape.m, shape.n) ** 2
+        wide = item_bytes(self.backend, widest_dtype(self.backend, dtype))
+        return shape.per_problem * shape.channels * entries * wide
+
+    def place(self, dtype: Any, span: slice) -> Placed:
+        """Φ for the problems in `span`, on the device in `dtype`."""
+        own = self.shape.per_problem
+        key = (dtype, span.start, span.stop) if own else (dtype, 0, 0)
+        if key in self._placed:
+            return self._placed[key]
+        placed = self._build(dtype, span if own else None)
+        if not own or self._keep_pieces:
+            self._placed[key] = placed
+        return placed
+
+    def forget_pieces(self) -> None:
+        """Free the per-problem matrices kept on the device, and keep none from now on."""
+        if self.shape.per_problem:
+            self._keep_pieces = False
+            self._placed.clear()
+
+    def _build(self, dtype: Any, span: slice | None) -> Placed:
+        backend, shape = self.backend, self.shape
+        if self.is_operator:
+            return Placed(operator_sensing(backend, self._input.array, dtype))
+        matrix = self._input.fetch(backend, dtype, span)
+        matrix = backend.xp.reshape(matrix, (-1, shape.channels, shape.m, shape.n))
+        if shape.m <= shape.n:
+            return Placed(DenseSensing(backend, matrix))
+        basis, square = backend.xp.linalg.qr(matrix)
+        return Placed(DenseSensing(backend, square), basis)
+
+
+def _read_operator(phi: Any, device: object, backend: str | None) -> Input:
+    if str(device) not in ("None", "cpu", "auto") or backend not in (None, "numpy"):
+        raise ValueError(
+            "a sparse matrix or LinearOperator runs on the CPU with NumPy only, not with "
+            f"device={device!r}, backend={backend!r}; pass phi as a dense array for that"
+        )
+    dtype = np.dtype(phi.dtype)
+    double = dtype not in (np.float32, np.complex64)
+    return Input("phi", phi, load_adapter("numpy").on(None), double, dtype.kind == "c")

@@ -1,0 +1,109 @@
+"""Cutting a batch into pieces that fit in memory, and running them."""
+
+import math
+import threading
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import nullcontext, suppress
+from typing import NamedTuple
+
+from mmv_gpu._core.monitor import Cancelled
+from mmv_gpu._linalg.arrays import spans
+from mmv_gpu.backend import Backend
+
+# On a CPU, larger pieces fall out of cache and fault in fresh pages at every step.
+_CPU_PIECE_BYTES = 96 * 2**20
+_BYTES_WORTH_A_THREAD = 4 * 2**20
+_ENTRIES_OF_A_LARGE_PHI = 2**20
+
+
+class Plan(NamedTuple):
+    size: int  # problems per piece
+    threads: int
+    memory: int  # bytes for each thread
+
+
+def plan_pieces(
+    backend: Backend, batch: int, bytes_each: int, memory: int, phi_entries: int, threadsafe: bool
+) -> Plan:
+    """Equal pieces within `memory`; a problem that needs more than that is solved alone."""
+    worthwhile = min(batch, batch * bytes_each // _BYTES_WORTH_A_THREAD, memory // bytes_each)
+    # A large Φ is better read once for a whole piece, by the library's own threads.
+    small = phi_entries < _ENTRIES_OF_A_LARGE_PHI
+    threads = max(min(backend.host_threads(), worthwhile), 1) if threadsafe and small else 1
+    memory //= threads
+    room = min(memory, _CPU_PIECE_BYTES) if backend.label == "cpu" and small else memory
+    rounds = math.ceil(batch / (threads * max(room // bytes_each, 1)))
+    return Plan(math.ceil(batch / (rounds * threads)), threads, memory)
+
+
+def run_pieces(
+    backend: Backend,
+    batch: int,
+    plan: Plan,
+    solve_piece: Callable[[slice, int, threading.Event | None], None],
+    on_out_of_memory: Callable[[], None],
+) -> None:
+    """Call `solve_piece(span, memory, cancel)` for spans that cover the batch.
+
+    When the device runs out of memory, that piece and all later ones are halved.
+    """
+    cancel = threading.Event() if plan.threads > 1 else None
+    size, memory = plan.size, plan.memory
+    waiting = deque(spans(batch, size))
+    pools = backend.single_threaded if plan.threads > 1 else nullcontext
+
+    def work() -> None:
+        nonlocal size, memory
+        while span := _next_span(waiting, size):
+            try:
+                solve_piece(span, memory, cancel)
+            except Exception as error:
+                count = span.stop - span.start
+                if count == 1 or not backend.is_out_of_memory(error):
+                    raise
+                size, memory = min(size, (count + 1) // 2), memory // 2
+                waiting.appendleft(span)
+                on_out_of_memory()
+
+    def assist() -> None:
+        with backend.context(), pools():
+            work()
+
+    with backend.context(), pools():
+        if cancel is None:
+            work()
+        else:
+            _work_together(work, [assist] * (plan.threads - 1), cancel)
+
+
+def _next_span(waiting: deque[slice], size: int) -> slice | None:
+    try:
+        span = waiting.popleft()
+    except IndexError:
+        return None
+    if span.stop - span.start > size:
+        waiting.appendleft(slice(span.start + size, span.stop))
+    return slice(span.start, min(span.start + size, span.stop))
+
+
+def _work_together(
+    own: Callable[[], None], others: list[Callable[[], None]], cancel: threading.Event
+) -> None:
+    """Run `own` here and `others` in threads. The first failure, or Ctrl-C, stops them all."""
+    with ThreadPoolExecutor(len(others)) as pool:
+        try:
+            futures = [pool.submit(other) for other in others]
+            for future in futures:
+                future.add_done_callback(lambda done: cancel.set() if done.exception() else None)
+            with suppress(Cancelled):
+                own()
+            # Without a timeout, Ctrl-C would not reach this thread on Windows.
+            while wait(futures, timeout=0.2).not_done:
+                pass
+        finally:
+            cancel.set()
+    for future in futures:
+        with suppress(Cancelled):
+            future.result()

@@ -1,0 +1,122 @@
+"""One call's arguments, checked against each other and against the method."""
+
+import math
+import sys
+from typing import Any, NamedTuple
+
+from mmv_gpu._call.inputs import Input, check_finite, read_input
+from mmv_gpu._call.matrices import Matrices
+from mmv_gpu._call.shapes import Shapes
+from mmv_gpu._core.settings import read_noise_std, read_sparsity, real_number, switch, whole_number
+from mmv_gpu._linalg.arrays import HostArray, dtype_for, item_bytes
+from mmv_gpu._methods import Method, find_method
+
+_SHARE_OF_FREE_MEMORY = 0.5
+
+
+class Request(NamedTuple):
+    """Everything about a solve but Φ."""
+
+    y: Input
+    shapes: Shapes
+    method: Method
+    settings: dict[str, Any]
+    """The method's own keywords."""
+    sparsity: HostArray | None
+    noise_std: HostArray | None
+    start: Input | None
+    nonnegative: bool
+    group_size: int
+    progress: bool
+    history: bool
+    memory: int
+
+
+def read_request(
+    matrices: Matrices,
+    y: Input,
+    sparsity: Any,
+    *,
+    method: str = "auto",
+    start: Any = None,
+    noise_std: Any = None,
+    nonnegative: bool = False,
+    group_size: int = 1,
+    progress: bool = False,
+    history: bool = False,
+    memory_limit: int | None = None,
+    **settings: Any,
+) -> Request:
+    """Check a call, cheapest first: nothing reads the arrays until all else is sound."""
+    shapes = Shapes(matrices.shape, y.shape)
+    chosen = find_method(method)
+    nonnegative = switch("nonnegative", nonnegative)
+    group_size = whole_number("group_size", 1 if group_size is None else group_size, 1)
+    features = {
+        "start": start is not None,
+        "noise_std": noise_std is not None,
+        "nonnegative": nonnegative,
+        "group_size": group_size > 1,
+        "operator": matrices.is_operator,
+        "jsm2": shapes.phi.jsm2,
+    }
+    settings = {name: value for name, value in settings.items() if _is_given(name, value)}
+    chosen.check_call({name for name, used in features.items() if used}, settings, sparsity)
+    if "max_iter" in settings:
+        settings["max_iter"] = whole_number("max_iter", settings["max_iter"], 1)
+    if "tol" in settings:
+        settings["tol"] = real_number("tol", settings["tol"])
+
+    m, n = shapes.phi.m, shapes.phi.n
+    double, complex_ = matrices.promote(y)
+    _check_result_fits(y, shapes, dtype_for(y.home, double=double, complex_=complex_))
+    if n % group_size:
+        raise ValueError(f"group_size {group_size} does not divide the {n} columns of phi")
+    if nonnegative and complex_:
+        raise ValueError("nonnegative=True needs real phi and y, but the data is complex")
+    if sparsity is not None:
+        sparsity = read_sparsity(sparsity, shapes.batch, min(m, n) // group_size)
+    if noise_std is not None:
+        noise_std = read_noise_std(noise_std, shapes.batch)
+    if start is not None:
+        start = _read_start(start, shapes, complex_)
+    if memory_limit is not None:
+        memory = whole_number("memory_limit", memory_limit, 1)
+    elif shapes.batch > 1:
+        memory = int(_SHARE_OF_FREE_MEMORY * matrices.backend.free_memory())
+    else:
+        memory = sys.maxsize  # there is nothing to cut
+    progress, history = switch("progress", progress), switch("history", history)
+
+    matrices.check_finite(y)
+    for given in (y,) if start is None else (y, start):
+        check_finite(given)
+    return Request(
+        y, shapes, chosen, settings, sparsity, noise_std, start,
+        nonnegative, group_size, progress, history, memory,
+    )  # fmt: skip
+
+
+def _is_given(name: str, value: object) -> bool:
+    return value is not None or name not in ("max_iter", "tol")
+
+
+def _read_start(value: Any, shapes: Shapes, complex_: bool) -> Input:
+    start = read_input("start", value)
+    if start.shape != shapes.solution:
+        raise ValueError(
+            f"start must have the solution's shape {shapes.solution}, not {start.shape}"
+        )
+    if start.complex_ and not complex_:
+        raise ValueError("start is complex, but phi and y are real")
+    return start
+
+
+def _check_result_fits(y: Input, shapes: Shapes, dtype: Any) -> None:
+    needed = math.prod(shapes.solution) * item_bytes(y.home, dtype)
+    if needed > 2**24 and needed > (free := y.home.free_memory()):
+        raise MemoryError(
+            f"a solution of shape {shapes.solution} needs {needed} bytes "
+            f"({needed / 2**30:.1f} GiB) but {y.home.label} has {free} free; "
+            "solve fewer problems or columns at a time"
+        )

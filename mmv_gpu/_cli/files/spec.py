@@ -1,0 +1,30 @@
+"""File formats by suffix, and the `file.mat:A` notation."""
+
+import os
+import re
+from pathlib import Path
+
+from mmv_gpu._cli.files.errors import FileError
+
+TABLE_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
+ARCHIVE_SUFFIXES = (".npz", ".mat")
+SUFFIXES = (".npy", *ARCHIVE_SUFFIXES, *TABLE_DELIMITERS)
+
+# The colon must follow a known suffix, which leaves drive letters alone.
+_WITH_VARIABLE = re.compile(rf"(.+(?:{'|'.join(map(re.escape, SUFFIXES))})):(.*)", re.IGNORECASE)
+
+
+def split_spec(spec: str) -> tuple[Path, str | None]:
+    """Split off the variable's name, unless a file has the whole of `spec` as its name."""
+    spec = os.path.expanduser(spec)
+    match = _WITH_VARIABLE.fullmatch(spec)
+    if match is None or os.path.exists(spec):
+        return Path(spec), None
+    return Path(match[1]), match[2] or None
+
+
+def known_suffix(path: Path) -> str:
+    suffix = path.suffix.lower()
+    if suffix not in SUFFIXES:
+        raise FileError(f"unknown file type; the name must end in one of {', '.join(SUFFIXES)}")
+    return suffix

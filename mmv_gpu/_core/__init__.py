@@ -1,0 +1,1 @@
+"""What the methods share: the problem, the kernel, the projection and least squares."""

@@ -1,0 +1,75 @@
+"""The loop that runs an iterative method over a batch."""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeAlias
+
+import numpy as np
+
+from mmv_gpu._core.monitor import Monitor
+from mmv_gpu._core.problem import Problem
+from mmv_gpu._linalg.arrays import HostArray, Record, download, per_problem, select
+from mmv_gpu.backend import Array
+
+CHECK_EVERY = 10
+
+
+class Advance(NamedTuple, Generic[Record]):
+    """What one iteration gives."""
+
+    state: Record  # a named tuple of (B, ...) arrays
+    signals: Array  # the estimate, (B, C, J, N)
+    stopped: Array  # (B,): the method's stop rule holds
+    records: Callable[[], dict[str, Array]]  # (B,) values, computed only for a history
+
+
+Stepper: TypeAlias = Callable[[Record], Advance[Record]]
+
+
+def iterate(
+    problem: Problem,
+    monitor: Monitor,
+    state: Record,
+    make_step: Callable[[Problem], Stepper[Record]],
+    max_iter: int,
+) -> tuple[Array, HostArray, HostArray]:
+    """Step until each problem's stop rule holds: its (B, C, J, N) estimate, count and verdict.
+
+    A problem's estimate is latched on the device at the iteration where it stops. The host looks
+    only every `CHECK_EVERY` iterations, drops the finished problems, and calls `make_step` again
+    for those left.
+    """
+    backend, xp = problem.backend, problem.backend.xp
+    answers = problem.zeros()
+    iterations = np.zeros(problem.batch, int)
+    stopped = backend.to_host(problem.size == 0).copy()
+    if problem.sparsity is not None:
+        stopped |= problem.sparsity == 0
+
+    part, keep = problem, ~stopped
+    step = None
+    for done in range(0, max_iter, CHECK_EVERY):
+        if not keep.any():
+            break
+        if step is None or not keep.all():
+            part, state = part.select(keep), select(backend, state, keep)
+            step = make_step(part)
+        running = xp.ones(part.batch, dtype=xp.bool, device=backend.device)
+        counts = xp.zeros(part.batch, dtype=xp.float32, device=backend.device)
+        latched = None
+        for _ in range(min(CHECK_EVERY, max_iter - done)):
+            monitor.pulse()
+            state, signals, stops, records = step(state)
+            latched = (
+                signals if latched is None else xp.where(per_problem(running), signals, latched)
+            )
+            counts = counts + xp.astype(running, xp.float32)
+            running = running & ~stops
+            if monitor.recording:
+                monitor.record(part.positions, **records())
+        answers = backend.put(answers, backend.asarray(part.positions), latched)
+        steps, still_running = download(backend, counts, running)
+        keep = still_running > 0
+        iterations[part.positions] += steps.astype(int)
+        stopped[part.positions] = ~keep
+        monitor.report(int(stopped.sum()), f"iteration {done + CHECK_EVERY}")
+    return answers, iterations, stopped

@@ -1,0 +1,112 @@
+"""What a method is given, and what it hands back."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mmv_gpu._linalg.arrays import HostArray, energy, nonzero_or_one, per_problem
+from mmv_gpu._sensing.base import Sensing
+from mmv_gpu._sensing.unit import UnitSensing
+from mmv_gpu.backend import Array, Backend
+
+
+class Problem(NamedTuple):
+    """A checked batch of problems, on the device and in one dtype.
+
+    A tall dense Φ has been replaced by the square factor of its QR decomposition, and Y by its
+    coordinates in that basis; `outside` and `measurements` remember what that left out.
+    """
+
+    sensing: Sensing
+    unit: UnitSensing
+    """Φ with unit columns; at unit scale, the same object as `sensing`."""
+    y: Array
+    """(B, C, J, M)."""
+    size: Array
+    """(B,): ‖Y‖ as the caller gave it."""
+    outside: Array
+    """(B,): the share of ‖Y‖² that no solution can fit and that `y` no longer holds."""
+    measurements: int
+    """M as the caller gave it."""
+    precision: float
+    """The relative residual that counts as exact."""
+    positions: HostArray
+    """(B,): each problem's place in the batch that the method was called with."""
+    sparsity: HostArray | None = None
+    """(B,), in groups."""
+    noise_std: HostArray | None = None
+    """(B,), in the units of `y`."""
+    start: Array | None = None
+    """(B, C, J, N)."""
+    group_size: int = 1
+    nonnegative: bool = False
+    sum_to_one: bool = False
+    ridge: float = 0.0
+    """The misfit also holds ridge·Σ‖Φᵢ‖²‖Sᵢ‖²."""
+    include: tuple[int, ...] = ()
+    """The groups that every answer holds."""
+    dominant: bool = False
+    """Whether an unknown count is that of the rows which stand out from the model's own error."""
+
+    @property
+    def backend(self) -> Backend:
+        return self.sensing.backend
+
+    @property
+    def batch(self) -> int:
+        return len(self.positions)
+
+    @property
+    def groups(self) -> int:
+        return self.sensing.shape[1] // self.group_size
+
+    def zeros(self) -> Array:
+        """The zero solution, (B, C, J, N)."""
+        shape = (*self.y.shape[:3], self.sensing.shape[1])
+        return self.backend.xp.zeros(shape, dtype=self.y.dtype, device=self.backend.device)
+
+    def relative(self, residual: Array) -> Array:
+        """Y − ΦS as (B, C, J, M) → (B,): its norm over ‖Y‖."""
+        backend = self.backend
+        scaled = residual / per_problem(nonzero_or_one(backend, self.size))
+        return backend.xp.sqrt(energy(backend, scaled) + self.outside)
+
+    def select(self, keep: HostArray) -> "Problem":
+        """The problems where the boolean (B,) `keep` holds; at least one."""
+        if keep.all():
+            return self
+        take = self.backend.take
+        indices = self.backend.asarray(np.flatnonzero(keep))
+        unit = self.unit.take(indices)
+        taken = {id(self.unit): unit, id(self.unit.base): unit.base}
+        return self._replace(
+            sensing=taken.get(id(self.sensing)) or self.sensing.take(indices),
+            unit=unit,
+            y=take(self.y, indices),
+            size=take(self.size, indices),
+            outside=take(self.outside, indices),
+            positions=self.positions[keep],
+            sparsity=None if self.sparsity is None else self.sparsity[keep],
+            noise_std=None if self.noise_std is None else self.noise_std[keep],
+            start=None if self.start is None else take(self.start, indices),
+        )
+
+
+class Outcome(NamedTuple):
+    """A method's answer, in the caller's units."""
+
+    solution: Array  # (B, N, C·J)
+    support: Array  # (B, N)
+    residual: Array  # (B,)
+    iterations: HostArray  # (B,)
+    stopped: HostArray  # (B,): whether the method's own rule ended it, and not the budget
+
+    @classmethod
+    def of(
+        cls, problem: Problem, signals: Array, iterations: HostArray, stopped: HostArray
+    ) -> "Outcome":
+        """The outcome whose solution is the (B, C, J, N) `signals`."""
+        xp = problem.backend.xp
+        solution = xp.reshape(signals, (problem.batch, -1, signals.shape[-1])).mT
+        residual = problem.relative(problem.y - problem.sensing.forward(signals))
+        return cls(solution, xp.any(solution != 0, axis=-1), residual, iterations, stopped)

@@ -1,0 +1,84 @@
+"""The projection onto matrices with at most s nonzero rows: batched top-s selection."""
+
+import numpy as np
+
+from mmv_gpu._linalg.arrays import (
+    HostArray,
+    at_least,
+    cast,
+    real_dtype,
+    scatter,
+    spread_groups,
+    sum_groups,
+)
+from mmv_gpu.backend import Array, Backend
+
+
+def leading_slots(backend: Backend, counts: HostArray, width: int) -> Array:
+    """Boolean (B, width), true in each problem's first `counts` slots."""
+    if counts.min() >= width:
+        xp = backend.xp
+        return xp.ones((len(counts), width), dtype=xp.bool, device=backend.device)
+    return backend.asarray(np.arange(width) < counts[:, None])
+
+
+def top_slots(backend: Backend, scores: Array, counts: HostArray) -> tuple[Array, Array]:
+    """The (B, W) indices of the largest (B, N) scores, and which are within each one's count."""
+    width = max(int(counts.max()), 1)
+    return backend.top_indices(scores, width), leading_slots(backend, counts, width)
+
+
+def row_scores(backend: Backend, signals: Array, group_size: int = 1, p: float = 2) -> Array:
+    """(B, C, J, N) → (B, N / group_size): values that rank the groups of rows by their p-norm."""
+    xp = backend.xp
+    if p == 2:
+        return sum_groups(backend, backend.sum_squares(signals, -2), group_size)
+    grouped = xp.reshape(xp.abs(signals), (*signals.shape[:3], -1, group_size))
+    peak = xp.max(grouped, axis=(1, 2, 4), keepdims=True)
+    # In logarithms and against the peak, so that no p overflows; p = ∞ leaves the peak.
+    powers = xp.sum((grouped / xp.where(peak > 0, peak, 1.0)) ** p, axis=(1, 2, 4))
+    return xp.log(peak[:, 0, 0, :, 0]) + xp.log(at_least(backend, powers, 1.0)) / p
+
+
+class RowProjection:
+    """Keeps each problem's `counts` (B,) strongest groups of rows, and zeroes the rest."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        counts: HostArray,
+        group_size: int = 1,
+        nonnegative: bool = False,
+        p: float = 2,
+    ) -> None:
+        self._backend = backend
+        self._group_size = group_size
+        self._nonnegative = nonnegative
+        self._p = p
+        self._most = max(int(counts.max()), 1)
+        uniform = counts.min() == self._most
+        self._within_count = None if uniform else leading_slots(backend, counts, self._most)
+        self.width = self._most * group_size
+        """The most rows that any problem keeps."""
+
+    def scores(self, signals: Array) -> Array:
+        """(B, C, J, N) → (B, groups): the ranking that the projection goes by."""
+        return row_scores(self._backend, self._feasible(signals), self._group_size, self._p)
+
+    def __call__(self, signals: Array) -> tuple[Array, Array]:
+        """(B, C, J, N) → the projection, and the boolean (B, N) of the rows kept."""
+        backend = self._backend
+        signals = self._feasible(signals)
+        scores = row_scores(backend, signals, self._group_size, self._p)
+        if self._within_count is None:
+            mask = backend.top_mask(scores, self._most)
+        else:
+            order = backend.top_indices(scores, self._most)
+            within = self._within_count
+            mask = scatter(backend, within, order, within, scores.shape[1])
+        mask = spread_groups(backend, mask, self._group_size)
+        weights = cast(backend, mask, real_dtype(backend, signals.dtype))
+        return signals * weights[:, None, None, :], mask
+
+    def _feasible(self, signals: Array) -> Array:
+        return at_least(self._backend, signals, 0.0) if self._nonnegative else signals

@@ -1,0 +1,62 @@
+"""Bringing a problem to unit scale, and its answer back."""
+
+from typing import NamedTuple
+
+from mmv_gpu._core.problem import Outcome, Problem
+from mmv_gpu._linalg.arrays import (
+    HostArray,
+    cast,
+    nonzero_or_one,
+    per_problem,
+    rows_of,
+    scatter,
+    spread_groups,
+)
+from mmv_gpu.backend import Array
+
+
+class Choice(NamedTuple):
+    """A solution at unit scale, held by its W slots; a `Fit` without its workings."""
+
+    groups: Array  # (B, W)
+    used: Array  # (B, W)
+    answer: Array  # (B, C, J, W·g)
+    misfit: Array  # (B,)
+
+
+def to_unit_scale(problem: Problem) -> Problem:
+    """The problem with unit columns and ‖Y‖ = 1 (or 0), in the device's best precision."""
+    backend, xp = problem.backend, problem.backend.xp
+    unit = problem.unit
+    size = nonzero_or_one(backend, cast(backend, problem.size, unit.scale.dtype))
+    start, noise_std = problem.start, problem.noise_std
+    if start is not None:
+        start = cast(backend, start, unit.dtype) / unit.scale / per_problem(size)
+    if noise_std is not None:
+        noise_std = noise_std / backend.to_host(size)
+    return problem._replace(
+        sensing=unit,
+        y=cast(backend, problem.y, unit.dtype) / per_problem(size),
+        size=xp.astype(problem.size > 0, size.dtype),
+        outside=cast(backend, problem.outside, size.dtype),
+        start=start,
+        noise_std=noise_std,
+    )
+
+
+def restore(problem: Problem, choice: Choice, iterations: HostArray, stopped: HostArray) -> Outcome:
+    """The outcome, in the caller's units, of a `choice` for `to_unit_scale(problem)`."""
+    backend, xp = problem.backend, problem.backend.xp
+    n = problem.sensing.shape[1]
+    rows = rows_of(backend, choice.groups, problem.group_size)
+    used = spread_groups(backend, choice.used, problem.group_size)
+    scale = problem.unit.scale_at(rows) * per_problem(problem.size)
+    values = cast(backend, choice.answer * scale, problem.y.dtype)
+    values = xp.reshape(values, (problem.batch, -1, rows.shape[1])).mT
+    return Outcome(
+        solution=scatter(backend, values, rows, used, n),
+        support=scatter(backend, used, rows, used, n),
+        residual=xp.sqrt(choice.misfit),
+        iterations=iterations,
+        stopped=stopped,
+    )

@@ -1,0 +1,72 @@
+"""Checks on the caller's numbers and switches."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from mmv_gpu._devices import to_numpy
+from mmv_gpu._linalg.arrays import HostArray
+
+
+def _is_real(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """`value` as an int, if it is a whole number of at least `least`; 1e3 counts."""
+    if not (_is_real(value) and math.isfinite(value) and value == int(value) and value >= least):
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def real_number(name: str, value: Any, *, positive: bool = False) -> float:
+    """`value` as a float, if it is finite and not negative (or, if `positive`, above zero)."""
+    if not (_is_real(value) and math.isfinite(value) and (value > 0 if positive else value >= 0)):
+        allowed = "above 0" if positive else "of at least 0"
+        raise ValueError(f"{name} must be a finite number {allowed}, not {value!r}")
+    return float(value)
+
+
+def switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def read_sparsity(value: Any, batch: int, most: int) -> HostArray:
+    """One whole number from 0 to `most` for each problem: (batch,)."""
+    if type(value) is int and 0 <= value <= most:
+        return np.full(batch, value, np.int64)
+    rule = f"sparsity must be a whole number from 0 to {most}"
+    values = _per_problem("sparsity", value, batch, rule)
+    _require(values, (values >= 0) & (values <= most) & (values == np.floor(values)), rule)
+    return np.broadcast_to(values, batch).astype(np.int64)
+
+
+def read_noise_std(value: Any, batch: int) -> HostArray:
+    """One standard deviation for each problem: (batch,)."""
+    rule = "noise_std must be a finite number of at least 0"
+    values = _per_problem("noise_std", value, batch, rule)
+    _require(values, (values >= 0) & np.isfinite(values), rule)
+    return np.broadcast_to(values, batch).astype(np.float64)
+
+
+def _per_problem(name: str, value: Any, batch: int, rule: str) -> HostArray:
+    values = np.asarray(value) if _is_real(value) else to_numpy(value)
+    if values.dtype.kind not in "iuf":
+        raise ValueError(f"{rule}, not {value!r}")
+    if values.shape not in ((), (batch,)):
+        raise ValueError(
+            f"{name} must be one number or one per problem, shape ({batch},), not {values.shape}"
+        )
+    return values
+
+
+def _require(values: HostArray, valid: HostArray, rule: str) -> None:
+    if valid.all():
+        return
+    first = int(np.argmin(valid))
+    where = f" (problem {first})" if values.ndim else ""
+    raise ValueError(f"{rule}, not {values.flat[first]}{where}")

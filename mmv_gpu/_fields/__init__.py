@@ -1,0 +1,1 @@
+"""The private parts of the doors to other libraries and fields."""

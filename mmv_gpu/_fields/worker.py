@@ -1,0 +1,85 @@
+"""The part of `mmv_gpu.distributed` that runs on a Dask worker."""
+
+import threading
+import warnings
+from contextvars import copy_context
+from typing import Any
+
+from distributed import WorkerPlugin, get_worker
+
+from mmv_gpu._call.inputs import check_finite, read_input
+from mmv_gpu._core.monitor import ABANDONED
+from mmv_gpu._devices import to_numpy
+from mmv_gpu._result import ConvergenceWarning
+from mmv_gpu._solver import Solver, solve
+
+SMALL_FIELDS = ("residual", "iterations", "status")
+
+# Catching warnings is not thread-safe, and two threads would both factor Φ.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+class Station(WorkerPlugin):  # type: ignore[misc]
+    """What one call keeps on each worker: the shared Φ, if any, and its `Solver`.
+
+    The scheduler hands a plug-in to every worker, also to one that joins or restarts later.
+    """
+
+    def __init__(self, phi: Any, placement: dict[str, Any]) -> None:
+        self._phi = phi
+        self._placement = placement
+        self._solver: Solver | None = None
+
+    def setup(self, worker: Any) -> None:
+        self._abandoned = threading.Event()
+
+    def teardown(self, worker: Any) -> None:
+        # Dask cannot stop a task that has started, so after Ctrl-C a piece would run to its end.
+        self._abandoned.set()
+
+    def solve(self, **arguments: Any) -> Any:
+        context = copy_context()
+        context.run(ABANDONED.set, self._abandoned)
+        return context.run(self._solve, **arguments)
+
+    def _solve(self, y: Any, phi: Any = None, **options: Any) -> Any:
+        if phi is not None:
+            return solve(phi, y, **self._placement, **options)
+        # Built on first use: an error here reaches the caller, but one in `setup` kills a worker.
+        if self._solver is None:
+            self._solver = Solver(self._phi, **self._placement)
+        return self._solver.solve(y, **options)
+
+
+def solve_piece(
+    station_name: str, span: slice, own: dict[str, Any], shared: dict[str, Any]
+) -> dict[str, Any]:
+    """Solve the problems in `span`, given their `own` arguments and the `shared` ones.
+
+    The answer is a plain dictionary, since Dask must see its size to spill it to disk in time.
+    """
+    station = get_worker().plugins.get(station_name)
+    if station is None:
+        raise RuntimeError(
+            f"problems {span.start} to {span.stop - 1} were lost with their worker after "
+            "mmv_gpu.distributed.solve had returned; solve them again"
+        )
+    for name, part in own.items():
+        # The solver would give a position within the piece as if it were in the whole batch.
+        check_finite(read_input(f"{name}[{span.start}:{span.stop}]", part))
+    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        result = station.solve(**own, **shared)
+    summary = {
+        **{name: to_numpy(getattr(result, name)) for name in SMALL_FIELDS},
+        "dtype": (solution := to_numpy(result.solution)).dtype,
+        "method": result.method,
+        "device": result.device,
+        # The client counts the unfinished problems of all pieces for one warning.
+        "warnings": [
+            (str(one.message), one.category)
+            for one in caught
+            if one.category is not ConvergenceWarning
+        ],
+    }
+    return {"solution": solution, "support": to_numpy(result.support), "summary": summary}

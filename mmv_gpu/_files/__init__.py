@@ -1,9 +1,0 @@
-"""Array files for the command line: .npy, .npz, .mat and text tables."""
-
-from mmv_gpu._files.atomic import atomic_write
-from mmv_gpu._files.errors import FileError
-from mmv_gpu._files.loaded import Loaded
-from mmv_gpu._files.read import read_array
-from mmv_gpu._files.write import check_output, write_arrays
-
-__all__ = ["FileError", "Loaded", "atomic_write", "check_output", "read_array", "write_arrays"]

@@ -1,0 +1,1 @@
+"""Array helpers, eigenvalues, Krylov iterations and non-negative least squares."""

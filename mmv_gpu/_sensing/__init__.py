@@ -1,0 +1,1 @@
+"""Φ: dense, sparse or an operator, and its factors."""

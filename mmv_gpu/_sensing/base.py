@@ -1,0 +1,208 @@
+"""All that the solver may ask of Φ, and its dense implementation."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+from mmv_gpu._linalg.arrays import (
+    cast,
+    conj,
+    contiguous,
+    hermitian,
+    identity,
+    ordinary_norms,
+    safe_norms,
+    spans,
+)
+from mmv_gpu._linalg.krylov import conjugate_residual
+from mmv_gpu.backend import Array, Backend
+
+BLOCK_ENTRIES = 2**22
+"""The size of the temporaries when a large Φ is gone through in blocks."""
+
+Factor = Callable[[Array], Array]
+
+
+class Sensing(ABC):
+    """Φ of shape (M, N), for each of C channels; shared by the batch, or one per problem."""
+
+    backend: Backend
+    dtype: Any
+    shape: tuple[int, int]
+    shared = True
+    is_dense = False
+    has_gram = True
+    """Whether the M×M Gram matrix is affordable. If not, the factor is applied iteratively."""
+    krylov_tolerance = 1e-13
+
+    def __init__(self) -> None:
+        self._inverses: dict[float, Array] = {}
+
+    @abstractmethod
+    def forward(self, signals: Array) -> Array:
+        """ΦX: (B, C, J, N) → (B, C, J, M)."""
+
+    @abstractmethod
+    def adjoint(self, measurements: Array) -> Array:
+        """ΦᴴR: (B, C, J, M) → (B, C, J, N)."""
+
+    @abstractmethod
+    def columns(self, indices: Array) -> Array:
+        """The columns at (B, W) `indices`, as rows: (B, C, W, M)."""
+
+    @abstractmethod
+    def gram(self, scale: Array | None = None) -> Array:
+        """(ΦΦᴴ)ᵀ, which acts on row vectors, after scaling the columns by (B or 1, C, 1, N)."""
+
+    @abstractmethod
+    def column_norms(self) -> Array:
+        """(B or 1, C, 1, N)."""
+
+    def take(self, indices: Array) -> "Sensing":
+        """Φ for some problems of the batch."""
+        return self
+
+    def forward_sparse(self, signals: Array, mask: Array, width: int) -> Array:
+        """`forward` of signals that vanish outside the (B, N) `mask` of at most `width` rows."""
+        return self.forward(signals)
+
+    @cached_property
+    def plain_gram(self) -> Array:
+        return self.gram()
+
+    def inverse(self, penalty: float) -> Array:
+        """The Woodbury factor (ΦΦᴴ + penalty·I)⁻¹, transposed: (B or 1, C, M, M). It is kept."""
+        if penalty not in self._inverses:
+            backend = self.backend
+            shift = penalty * identity(backend, self.shape[0], self.dtype)
+            root = backend.inverse_cholesky(self.plain_gram + shift)
+            self._inverses[penalty] = hermitian(backend, root) @ root
+        return self._inverses[penalty]
+
+    def factor(self, penalty: float) -> Factor:
+        """The map R → (ΦΦᴴ + penalty·I)⁻¹R on (B, C, J, M)."""
+        if not self.has_gram:
+            return lambda right: conjugate_residual(
+                self.backend,
+                lambda u: self.forward(self.adjoint(u)) + penalty * u,
+                right,
+                self.krylov_tolerance,
+            )
+        inverse = self.inverse(penalty)
+        return lambda right: multiply(self.backend, right, inverse)
+
+    def _with_factors_of(self, whole: "Sensing", indices: Array) -> None:
+        take = self.backend.take
+        self._inverses = {key: take(value, indices) for key, value in whole._inverses.items()}
+        if "plain_gram" in vars(whole):
+            self.plain_gram = take(whole.plain_gram, indices)
+
+
+def multiply(backend: Backend, signals: Array, matrices: Array) -> Array:
+    """(B, C, J, L) @ (B or 1, C, L, K), as one product per channel if the matrices are shared."""
+    if matrices.shape[0] > 1:
+        return signals @ matrices
+    xp = backend.xp
+    batch, channels, count, length = signals.shape
+    if batch == channels == 1:
+        return (signals[0, 0, ...] @ matrices[0, 0, ...])[None, None, ...]
+    if channels == 1:
+        product = xp.reshape(signals, (batch * count, length)) @ matrices[0, 0, ...]
+        return xp.reshape(product, (batch, 1, count, -1))
+    flat = xp.reshape(xp.permute_dims(signals, (1, 0, 2, 3)), (channels, batch * count, length))
+    product = xp.reshape(flat @ matrices[0, ...], (channels, batch, count, -1))
+    return xp.permute_dims(product, (1, 0, 2, 3))
+
+
+class DenseSensing(Sensing):
+    """Φ as an array (B or 1, C, M, N)."""
+
+    is_dense = True
+
+    def __init__(self, backend: Backend, matrix: Array) -> None:
+        super().__init__()
+        self.backend = backend
+        self.matrix = matrix
+        self.dtype = matrix.dtype
+        self.shape = (matrix.shape[2], matrix.shape[3])
+        self.shared = matrix.shape[0] == 1
+
+    def forward(self, signals: Array) -> Array:
+        if not self.shared:  # CuPy would copy a transposed stack at every product
+            return (self.matrix @ signals.mT).mT
+        if signals.shape[0] == signals.shape[1] == 1:  # too little work to repay `_transpose`
+            return (self.matrix[0, 0, ...] @ signals[0, 0, ...].mT).mT[None, None, ...]
+        return multiply(self.backend, signals, self._transpose)
+
+    def adjoint(self, measurements: Array) -> Array:
+        # Conjugating the signals twice spares a second copy of Φ.
+        backend = self.backend
+        return conj(backend, multiply(backend, conj(backend, measurements), self.matrix))
+
+    def forward_sparse(self, signals: Array, mask: Array, width: int) -> Array:
+        backend = self.backend
+        m, n = self.shape
+        # Gathering a column costs about as much as multiplying by sixteen.
+        if m * n < BLOCK_ENTRIES or 16 * width * signals.shape[0] > n:
+            return self.forward(signals)
+        rows = backend.top_indices(cast(backend, mask, backend.xp.float32), width)
+        return backend.take_along(signals, rows[:, None, None, :]) @ self.columns(rows)
+
+    def columns(self, indices: Array) -> Array:
+        backend, xp = self.backend, self.backend.xp
+        batch, width = indices.shape
+        _, channels, m, n = self.matrix.shape
+        if batch == 1 and self.shared:
+            return backend.take(self.matrix, indices[0, :], axis=3).mT
+        if not self.shared:
+            return backend.take_along(self.matrix, indices[:, None, None, :]).mT
+        flat = xp.reshape(indices, (-1,))
+        if batch * width > n:
+            chosen = backend.take(self._transpose, flat, axis=2)
+        else:
+            chosen = backend.take(self.matrix, flat, axis=3).mT
+        return xp.permute_dims(xp.reshape(chosen, (channels, batch, width, m)), (1, 0, 2, 3))
+
+    @cached_property
+    def _transpose(self) -> Array:
+        """Written out for a small shared Φ, whose products and gathers are far quicker so."""
+        transpose = self.matrix.mT
+        if not self.shared or math.prod(transpose.shape) > BLOCK_ENTRIES:
+            return transpose
+        return contiguous(self.backend, transpose)
+
+    def gram(self, scale: Array | None = None) -> Array:
+        total = None
+        for span in self._column_blocks():
+            block = self.matrix[..., span]
+            if scale is not None:
+                block = block * scale[..., span]
+            product = conj(self.backend, block) @ block.mT
+            total = product if total is None else total + product
+        return total
+
+    def column_norms(self) -> Array:
+        backend, xp = self.backend, self.backend.xp
+        if self.ordinary_norms is not None:
+            return self.ordinary_norms
+        blocks = [safe_norms(backend, self.matrix[..., span], -2) for span in self._column_blocks()]
+        return xp.concat(blocks, axis=-1)[:, :, None, :]
+
+    @cached_property
+    def ordinary_norms(self) -> Array | None:
+        """The column norms, unless they need care."""
+        norms = ordinary_norms(self.backend, self.matrix, -2)
+        return None if norms is None else norms[:, :, None, :]
+
+    def _column_blocks(self) -> list[slice]:
+        m, n = self.shape
+        return list(spans(n, max(BLOCK_ENTRIES // m, 4 * m)))
+
+    def take(self, indices: Array) -> "DenseSensing":
+        if self.shared:
+            return self
+        part = DenseSensing(self.backend, self.backend.take(self.matrix, indices))
+        part._with_factors_of(self, indices)
+        return part

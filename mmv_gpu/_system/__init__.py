@@ -1,0 +1,1 @@
+"""What the host offers: free memory and optional libraries."""
