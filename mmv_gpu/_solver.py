@@ -13,7 +13,7 @@ from mmv_gpu.backend import Array
 def solve(
     phi: Array,
     y: Array,
-    sparsity: Array | int | None = None,
+    sparsity: Array | int | str | None = None,
     *,
     method: str = "auto",
     device: object = None,
@@ -23,7 +23,10 @@ def solve(
     start: Array | None = None,
     noise_std: Array | float | None = None,
     nonnegative: bool = False,
+    sum_to_one: bool = False,
     group_size: int = 1,
+    ridge: float = 0.0,
+    include: Array | None = None,
     progress: bool = False,
     history: bool = False,
     memory_limit: int | None = None,
@@ -36,6 +39,7 @@ def solve(
             matrix or a LinearOperator also serves, on the CPU.
         y: (M,), (M, J) or (B, M, J). The solution is (N,), (N, J) or (B, N, J).
         sparsity: The most nonzero rows: one number, one per problem, or None to find it.
+            "dominant" finds only the rows that stand out from the model's own error.
         method: "auto"; "admm", the published algorithm; or a rival: "somp", "sniht", "mfocuss",
             "spg", "admm_l21", "msbl", "raormp".
         device: None (where the input is), "cpu", "cuda", "cuda:1" or "auto". "cuda" never falls
@@ -46,7 +50,11 @@ def solve(
         start: A first guess, shaped like the solution.
         noise_std: The standard deviation of an entry of the noise; one number or one per problem.
         nonnegative: Whether S has no negative entry.
+        sum_to_one: Whether each column of S sums to one; it needs `nonnegative`.
         group_size: Consecutive rows that enter or leave together; `sparsity` counts such groups.
+        ridge: Adds ridge·Σᵢ‖phi[:, i]‖²‖S[i]‖² to the squared misfit, so it has no units.
+        include: The rows (or groups) that every answer holds, as numbers or a boolean mask; the
+            same for a whole batch. `sparsity` counts them.
         progress: Show a progress bar.
         history: Keep per-iteration records in `Result.history`.
         memory_limit: Bytes of working memory for a batch; by default half of what is free.
@@ -68,7 +76,10 @@ def solve(
         start=start,
         noise_std=noise_std,
         nonnegative=nonnegative,
+        sum_to_one=sum_to_one,
         group_size=group_size,
+        ridge=ridge,
+        include=include,
         progress=progress,
         history=history,
         memory_limit=memory_limit,
@@ -80,7 +91,7 @@ def solve(
 def solve_jsm2(
     phis: Array,
     y: Array,
-    sparsity: Array | int | None = None,
+    sparsity: Array | int | str | None = None,
     *,
     device: object = None,
     backend: str | None = None,
@@ -110,7 +121,7 @@ class Solver:
             with matrices.backend.context():
                 matrices.place(matrices.working_dtype(), slice(0, 1))
 
-    def solve(self, y: Array, sparsity: Array | int | None = None, **options: Any) -> Result:
+    def solve(self, y: Array, sparsity: Array | int | str | None = None, **options: Any) -> Result:
         """Solve for `y`, (M,), (M, J) or (B, M, J), with the keywords of `mmv_gpu.solve`."""
         if placement := sorted(options.keys() & {"device", "backend"}):
             raise TypeError(f"{placement[0]} is fixed with phi: pass it to Solver(...)")

@@ -13,7 +13,7 @@ import numpy as np
 
 from mmv_gpu._call.inputs import read_input
 from mmv_gpu._call.shapes import PhiShape, Shapes
-from mmv_gpu._core.settings import read_noise_std, read_sparsity
+from mmv_gpu._core.settings import is_dominant, read_noise_std, read_sparsity
 from mmv_gpu._devices import to_numpy
 from mmv_gpu._linalg.arrays import spans
 from mmv_gpu._result import ConvergenceWarning, Result, Status
@@ -37,7 +37,7 @@ _PIECE_ENTRIES = 2**23
 
 
 def solve(
-    client: Client, phi: Array, y: Array, sparsity: Array | int | None = None, **options: Any
+    client: Client, phi: Array, y: Array, sparsity: Array | int | str | None = None, **options: Any
 ) -> Result:
     """Solve a batch on the workers of `client`, and wait for it.
 
@@ -45,7 +45,7 @@ def solve(
         client: A `dask.distributed.Client`.
         phi: (M, N), sent to each worker and factored there once, or (B, M, N).
         y: (B, M, J), in memory or a Dask array.
-        sparsity: One number, one per problem, or None to find it.
+        sparsity: One number, one per problem, None to find it, or "dominant".
         **options: The keywords of `mmv_gpu.solve` but for `history` and `progress`. `device`,
             `backend` and `memory_limit` apply to each worker.
 
@@ -103,13 +103,15 @@ def _computed(value: Any) -> Any:
 def _take_per_problem(
     shapes: Shapes, phi: Array, y: Array, sparsity: Any, options: dict[str, Any]
 ) -> dict[str, Array]:
-    """The arguments that are cut along with y, each (B, ...); they leave `options`."""
+    """The arguments that are cut along with y, each (B, ...); `options` keeps the rest."""
     if not shapes.is_batch:
         raise ValueError(
             f"y must be a batch, (B, M, J), not {y.shape}; mmv_gpu.solve takes a single problem"
         )
     own = {"y": y, "phi": phi} if shapes.phi.per_problem else {"y": y}
-    if sparsity is not None:
+    if is_dominant(sparsity):
+        options["sparsity"] = sparsity
+    elif sparsity is not None:
         most = min(shapes.phi.m, shapes.phi.n)
         own["sparsity"] = read_sparsity(_computed(sparsity), shapes.batch, most)
     if (noise_std := options.pop("noise_std", None)) is not None:

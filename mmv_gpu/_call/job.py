@@ -146,6 +146,10 @@ class Job:
             start=None if start is None else shapes.to_signals(backend, start),
             group_size=request.group_size,
             nonnegative=request.nonnegative,
+            sum_to_one=request.sum_to_one,
+            ridge=request.ridge,
+            include=request.include,
+            dominant=request.dominant,
         )
 
     def _store(self, span: slice, outcome: Outcome) -> None:
@@ -181,7 +185,7 @@ class Job:
         )
 
     def _note_saturation(self, span: slice, problem: Problem) -> None:
-        if problem.sparsity is None:
+        if problem.sparsity is None or problem.ridge:
             return
         unit, rows = problem.unit, problem.sparsity * problem.group_size
         # The rank costs a factor, and a large incoherent Φ has more than half of the most it can.

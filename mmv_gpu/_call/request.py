@@ -7,7 +7,15 @@ from typing import Any, NamedTuple
 from mmv_gpu._call.inputs import Input, check_finite, read_input
 from mmv_gpu._call.matrices import Matrices
 from mmv_gpu._call.shapes import Shapes
-from mmv_gpu._core.settings import read_noise_std, read_sparsity, real_number, switch, whole_number
+from mmv_gpu._core.settings import (
+    is_dominant,
+    read_include,
+    read_noise_std,
+    read_sparsity,
+    real_number,
+    switch,
+    whole_number,
+)
 from mmv_gpu._linalg.arrays import HostArray, dtype_for, item_bytes
 from mmv_gpu._methods import Method, find_method
 
@@ -27,6 +35,10 @@ class Request(NamedTuple):
     start: Input | None
     nonnegative: bool
     group_size: int
+    sum_to_one: bool
+    ridge: float
+    include: tuple[int, ...]
+    dominant: bool
     progress: bool
     history: bool
     memory: int
@@ -41,7 +53,10 @@ def read_request(
     start: Any = None,
     noise_std: Any = None,
     nonnegative: bool = False,
+    sum_to_one: bool = False,
     group_size: int = 1,
+    ridge: float = 0.0,
+    include: Any = None,
     progress: bool = False,
     history: bool = False,
     memory_limit: int | None = None,
@@ -52,11 +67,23 @@ def read_request(
     chosen = find_method(method)
     nonnegative = switch("nonnegative", nonnegative)
     group_size = whole_number("group_size", 1 if group_size is None else group_size, 1)
+    m, n = shapes.phi.m, shapes.phi.n
+    if n % group_size:
+        raise ValueError(f"group_size {group_size} does not divide the {n} columns of phi")
+    sum_to_one = switch("sum_to_one", sum_to_one)
+    ridge = real_number("ridge", 0.0 if ridge is None else ridge)
+    include = () if include is None else read_include(include, n // group_size)
+    if dominant := is_dominant(sparsity):
+        sparsity = None
     features = {
         "start": start is not None,
         "noise_std": noise_std is not None,
         "nonnegative": nonnegative,
         "group_size": group_size > 1,
+        "sum_to_one": sum_to_one,
+        "ridge": ridge > 0,
+        "include": bool(include),
+        "dominant": dominant,
         "operator": matrices.is_operator,
         "jsm2": shapes.phi.jsm2,
     }
@@ -67,15 +94,16 @@ def read_request(
     if "tol" in settings:
         settings["tol"] = real_number("tol", settings["tol"])
 
-    m, n = shapes.phi.m, shapes.phi.n
     double, complex_ = matrices.promote(y)
     _check_result_fits(y, shapes, dtype_for(y.home, double=double, complex_=complex_))
-    if n % group_size:
-        raise ValueError(f"group_size {group_size} does not divide the {n} columns of phi")
     if nonnegative and complex_:
         raise ValueError("nonnegative=True needs real phi and y, but the data is complex")
+    most = min(m, n) // group_size
     if sparsity is not None:
-        sparsity = read_sparsity(sparsity, shapes.batch, min(m, n) // group_size)
+        sparsity = read_sparsity(sparsity, shapes.batch, most)
+    _check_room_for(include, sparsity, most)
+    if sum_to_one:
+        _check_sum_to_one(nonnegative, sparsity)
     if noise_std is not None:
         noise_std = read_noise_std(noise_std, shapes.batch)
     if start is not None:
@@ -93,12 +121,29 @@ def read_request(
         check_finite(given)
     return Request(
         y, shapes, chosen, settings, sparsity, noise_std, start,
-        nonnegative, group_size, progress, history, memory,
+        nonnegative, group_size, sum_to_one, ridge, include, dominant, progress, history, memory,
     )  # fmt: skip
 
 
 def _is_given(name: str, value: object) -> bool:
     return value is not None or name not in ("max_iter", "tol")
+
+
+def _check_room_for(include: tuple[int, ...], sparsity: HostArray | None, most: int) -> None:
+    if len(include) > most:
+        raise ValueError(f"include has {len(include)} entries, but phi can fit at most {most}")
+    if include and sparsity is not None and (sparsity < len(include)).any():
+        raise ValueError(
+            f"sparsity counts the {len(include)} entries of include, so it cannot be "
+            f"{sparsity.min()}"
+        )
+
+
+def _check_sum_to_one(nonnegative: bool, sparsity: HostArray | None) -> None:
+    if not nonnegative:
+        raise ValueError("sum_to_one=True needs nonnegative=True")
+    if sparsity is not None and not sparsity.all():
+        raise ValueError("sum_to_one=True needs a sparsity of at least 1, not 0")
 
 
 def _read_start(value: Any, shapes: Shapes, complex_: bool) -> Input:

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Set
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,13 @@ def switch(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def is_dominant(sparsity: Any) -> bool:
+    """Whether `sparsity` is "dominant", the one word that it may be."""
+    if isinstance(sparsity, str) and sparsity != "dominant":
+        raise ValueError(f"sparsity must be a whole number, None or 'dominant', not {sparsity!r}")
+    return isinstance(sparsity, str)
+
+
 def read_sparsity(value: Any, batch: int, most: int) -> HostArray:
     """One whole number from 0 to `most` for each problem: (batch,)."""
     if type(value) is int and 0 <= value <= most:
@@ -51,6 +59,31 @@ def read_noise_std(value: Any, batch: int) -> HostArray:
     values = _per_problem("noise_std", value, batch, rule)
     _require(values, (values >= 0) & np.isfinite(values), rule)
     return np.broadcast_to(values, batch).astype(np.float64)
+
+
+def read_include(value: Any, groups: int) -> tuple[int, ...]:
+    """Distinct group numbers in rising order, from such numbers or from a boolean mask."""
+    rule = f"include must hold whole numbers from 0 to {groups - 1}"
+    try:
+        values = np.atleast_1d(to_numpy(list(value) if isinstance(value, Set) else value))
+    except ValueError as error:
+        raise ValueError(f"{rule}, in one list for the whole batch") from error
+    if values.ndim > 1:
+        raise ValueError(f"{rule}, in one list for the whole batch, not shape {values.shape}")
+    if values.dtype.kind == "b":
+        if len(values) != groups:
+            raise ValueError(
+                f"include as a boolean mask must have {groups} entries, not {len(values)}"
+            )
+        values = np.flatnonzero(values)
+    if values.dtype.kind not in "iuf":
+        raise ValueError(f"{rule}, not {value!r:.60}")
+    for wrong in values[~((values >= 0) & (values < groups) & (values == np.floor(values)))]:
+        raise ValueError(f"{rule}, not {wrong}")
+    distinct, counts = np.unique(values.astype(np.int64), return_counts=True)
+    for repeated in distinct[counts > 1]:
+        raise ValueError(f"include names {repeated} more than once; a mask must be boolean")
+    return tuple(distinct.tolist())
 
 
 def _per_problem(name: str, value: Any, batch: int, rule: str) -> HostArray:

@@ -20,6 +20,7 @@ METHOD_NAMES = tuple(_MODULES)
 _FEATURE_WORDS = {
     "operator": "a sparse matrix or LinearOperator as phi",
     "jsm2": "one matrix per column of y",
+    "dominant": "sparsity='dominant'",
 }
 
 
@@ -34,7 +35,7 @@ class Method:
     solve: Callable[..., Outcome]
     """Takes a `Problem` and a `Monitor`; its keyword-only parameters are the method's settings."""
     features: Collection[str] = ()
-    """Which it honours of start, noise_std, nonnegative, group_size, operator and jsm2."""
+    """The optional arguments and forms of Φ that it honours; "auto" lists them all."""
     needs_sparsity: bool = False
     workspace: Callable[[int, int, int, int], int] = usual_workspace
 

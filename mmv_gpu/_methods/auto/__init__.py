@@ -135,5 +135,8 @@ def _refine_part(search: Search, part: Problem, start: Start | None, count: int)
 METHOD = Method(
     "auto",
     solve,
-    features={"start", "noise_std", "nonnegative", "group_size", "operator", "jsm2"},
-)
+    features={
+        "start", "noise_std", "nonnegative", "group_size", "operator", "jsm2",
+        "ridge", "include", "sum_to_one", "dominant",
+    },
+)  # fmt: skip
