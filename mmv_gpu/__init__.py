@@ -14,12 +14,14 @@ _MODULE_OF = {
     "make_problem": "_generate",
     "max_unique_sparsity": "_theory",
     "solve": "_solver",
+    "solve_continuous": "_fields.continuous",
     "solve_jsm2": "_solver",
     "spark_lower_bound": "_theory",
     "uniqueness_bound": "_theory",
 }
 
 if TYPE_CHECKING:
+    from mmv_gpu._fields.continuous import solve_continuous as solve_continuous
     from mmv_gpu._generate import make_problem as make_problem
     from mmv_gpu._result import ConvergenceWarning as ConvergenceWarning
     from mmv_gpu._result import Result as Result

@@ -37,8 +37,8 @@ def test_eeg_sources(run):
 
 def test_direction_of_arrival(run):
     array = run("direction_of_arrival", "named.png")
-    assert array.found_bearings.tolist() == [-40, 8, 12, 35]
-    np.testing.assert_allclose(array.result.solution[array.result.support], array.signals, atol=0.2)
+    np.testing.assert_allclose(array.result.parameters, [-40.37, 8.21, 12.68, 35.45], atol=0.1)
+    np.testing.assert_allclose(array.result.solution, array.signals, atol=0.2)
 
 
 def assert_unmixed(scene, atol):

@@ -1,0 +1,1 @@
+"""Comparisons with the methods of the fields that use joint-sparse recovery."""
