@@ -1,5 +1,6 @@
-"""Reading .npy, .npz and .mat files, and refusing those that are damaged or too large."""
+"""Reading the formats other than tables, and refusing those that are damaged or too large."""
 
+import gzip
 import sys
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import io, sparse
 
-from mmv_gpu._cli.files import FileError, memory, npy, read_array
+from mmv_gpu._cli.files import FileError, Selection, memory, npy, read_array
 from mmv_gpu._cli.files.spec import split_spec
 
 A = np.arange(6.0).reshape(2, 3)
@@ -26,6 +27,11 @@ def save_hdf5(name, array):
         dataset.attrs["MATLAB_class"] = np.bytes_("double")
 
 
+def save_plain_hdf5(name, array):
+    with pytest.importorskip("h5py").File(name, "w") as file:
+        file["run/A"] = array
+
+
 SAVERS = {
     "plain.npy": np.save,
     "packed.npz": np.savez_compressed,
@@ -34,6 +40,14 @@ SAVERS = {
     "v7.mat": lambda name, array: io.savemat(name, {"A": array}, do_compression=True),
     "sparse.mat": lambda name, array: io.savemat(name, {"A": sparse.csc_array(array)}),
     "hdf5.mat": save_hdf5,
+    "v4.mat": lambda name, array: io.savemat(name, {"A": array}, format="4"),
+    "sparse_v4.mat": lambda name, array: io.savemat(
+        name, {"A": sparse.csc_array(array)}, format="4"
+    ),
+    "struct.mat": lambda name, array: io.savemat(name, {"data": {"A": array}}, do_compression=True),
+    "plain.h5": save_plain_hdf5,
+    "dense.mtx": io.mmwrite,
+    "sparse.mtx": lambda name, array: io.mmwrite(name, sparse.coo_array(array)),
 }
 
 
@@ -50,7 +64,7 @@ def test_values_and_sparsity_survive(name):
 def test_too_large_is_refused(name, monkeypatch):
     SAVERS[name](name, np.ones((400, 400)))
     monkeypatch.setattr(memory, "free_memory", lambda: 2**20)
-    with pytest.raises(FileError, match=r"needs \d\.\d MiB of memory, but only 1.0 MiB is free"):
+    with pytest.raises(FileError, match=r"needs \d+\.\d MiB of memory, but only 1.0 MiB is free"):
         read_array(name)
 
 
@@ -68,12 +82,13 @@ def test_truncated_files(name, kept):
     SAVERS[name](name, np.random.default_rng(0).random((20, 20)))
     data = Path(name).read_bytes()
     Path(name).write_bytes(data[: int(kept * len(data))])
-    with pytest.raises(FileError, match=rf"^{name}: is (empty|truncated|not a MATLAB).*\Z"):
+    with pytest.raises(FileError, match=rf"^{name}: is (empty|truncated|not a).*\Z"):
         read_array(name)
 
 
-def test_damaged_type_code_in_mat_file():
-    io.savemat("a.mat", {"A": A})
+@pytest.mark.parametrize("value", [A, {"inner": {"A": A}}])
+def test_damaged_type_code_in_mat_file(value):
+    io.savemat("a.mat", {"A": value})
     data = bytearray(Path("a.mat").read_bytes())
     data[-A.nbytes - 8] = 200
     Path("a.mat").write_bytes(data)
@@ -175,3 +190,62 @@ def test_missing_h5py_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "h5py", None)
     with pytest.raises(FileError, match=r'pip install "\.\[hdf5\]"'):
         read_array("a.mat")
+
+
+def test_fields_of_a_struct():
+    data = {"Phi": A * 1j, "title": "run", "more": {"Y": sparse.csc_array(A), "none": []}}
+    io.savemat("d.mat", {"data": data, "K": 3})
+    assert_array_equal(read_array("d.mat:data.Phi").array, A * 1j)
+    assert_array_equal(read_array("d.mat:data.more.Y").array.toarray(), A)
+    for spec in ("d.mat", "d.mat:data", "d.mat:data.phi"):
+        with pytest.raises(FileError, match=r"data.Phi \(2x3\), data.title \(char\), data.more.Y"):
+            read_array(spec)
+
+
+def test_fields_of_a_v7_3_struct():
+    save_hdf5("d.mat", A)
+    with pytest.importorskip("h5py").File("d.mat", "a") as file:
+        file.create_group("data").attrs["MATLAB_class"] = np.bytes_("struct")
+        file.move("A", "data/Phi")
+    assert_array_equal(read_array("d.mat:data.Phi").array, A)
+
+
+def test_names_in_an_hdf5_file():
+    h5py = pytest.importorskip("h5py")
+    with h5py.File("a.h5", "w") as file:
+        file["A"], file["run/Y"], file["title"] = A, A.T * 1j, "run"
+        file["run/up"], file["gone"] = h5py.SoftLink("/"), h5py.SoftLink("/nothing")
+    assert_array_equal(read_array("a.h5:A").array, A)
+    assert_array_equal(read_array("a.h5:/run/Y").array, A.T * 1j)
+    with pytest.raises(FileError, match=r"several arrays: A \(2x3\), run/Y \(3x2\), title"):
+        read_array("a.h5")
+
+
+@pytest.mark.parametrize("name", ["a.txt", "a.mtx.gz"])
+def test_matrix_market_under_another_name(name):
+    text = b"%%MatrixMarket matrix coordinate real symmetric\n2 2 2\n1 1 5\n2 1 7\n"
+    Path(name).write_bytes(gzip.compress(text) if name.endswith(".gz") else text)
+    assert read_array(name).array.toarray().tolist() == [[5, 7], [7, 0]]
+
+
+def test_an_array_has_columns_but_no_header():
+    np.save("a.npy", A)
+    assert_array_equal(read_array("a.npy", Selection(columns="2:")).array, A[:, 1:])
+    with pytest.raises(FileError, match="is not a text table, so --phi-header"):
+        read_array("a.npy", Selection(header=True))
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.coo_array])
+@pytest.mark.parametrize("symmetry", ["general", "symmetric", "skew-symmetric", "hermitian"])
+def test_matrix_market_as_scipy_writes_it(form, symmetry):
+    a = np.random.default_rng(0).standard_normal((4, 4, 2)) @ [1, 1j]
+    a += {"general": 0, "symmetric": a.T, "skew-symmetric": -a.T, "hermitian": a.conj().T}[symmetry]
+    io.mmwrite("a.mtx", form(a), symmetry=symmetry)
+    assert_array_equal(sparse.coo_array(read_array("a.mtx").array).toarray(), a)
+
+
+@pytest.mark.parametrize("entry", ["1 1 1,5", "1 1 1.5E", "3 1 2", "1 1", "", "1 1 2\n2 2 3"])
+def test_damaged_matrix_market(entry):
+    Path("a.mtx").write_text(f"%%MatrixMarket matrix coordinate real general\n2 2 1\n{entry}")
+    with pytest.raises(FileError, match="not a valid Matrix Market file"):
+        read_array("a.mtx")

@@ -1,10 +1,13 @@
 """Tables as people save them give the values of a clean one, or an error naming the cell."""
 
+import gzip
+import tracemalloc
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from mmv_gpu._cli.files import FileError, read_array
+from mmv_gpu._cli.files import FileError, Selection, compressed, memory, read_array
 
 CLEAN = "1.5,-2,3\n4,0.25,6e-3\n"
 VALUES = [[1.5, -2, 3], [4, 0.25, 6e-3]]
@@ -12,9 +15,9 @@ VALUES = [[1.5, -2, 3], [4, 0.25, 6e-3]]
 
 @pytest.fixture
 def read(tmp_path):
-    def read_text(text, encoding="utf-8", name="table.csv"):
+    def read_text(text, encoding="utf-8", name="table.csv", **stated):
         (tmp_path / name).write_bytes(text.encode(encoding))
-        return read_array(str(tmp_path / name))
+        return read_array(str(tmp_path / name), Selection(**stated))
 
     return read_text
 
@@ -38,7 +41,7 @@ def test_encodings(read, encoding, header):
     [
         (CLEAN.replace("\n", "\r\n"), ""),
         (CLEAN.replace("\n", "\r"), ""),
-        (CLEAN.replace("\n", ",\n"), "1 empty column on the right"),
+        (CLEAN.replace("\n", ",\n"), "1 empty column"),
         ("p,1.5,-2,3\nq,4,0.25,6e-3\nTotal,5.5,-1.75,3.01\n", "skipped the last row, 'Total'"),
         ("p,1.5,-2,3\nsum,4,0.25,6e-3\n", "kept the last row, 'sum'"),
         (CLEAN.replace(",", " , "), ""),
@@ -50,9 +53,9 @@ def test_encodings(read, encoding, header):
         ("1,5;-2;3\n4;0,25;6e-3\n", "commas as decimal marks"),
         ("1,5 -2 3\n4 0,25 0,006\n", "commas as decimal marks"),
         ('"1,5",-2,3\n4,"0,25",6e-3\n', "commas as decimal marks"),
-        ("sep=;\n1.5;-2;3\n4;0.25;6e-3\n", "1 comment"),
-        ("\n1.5,-2,3\n,,\n  \n4,0.25,6e-3\n", "3 blank rows"),
-        ("# made by hand, 2024\n" + CLEAN, "1 comment, from row 1"),
+        ("sep=;\n1.5;-2;3\n4;0.25;6e-3\n", "1 blank or comment row"),
+        ("\n1.5,-2,3\n,,\n  \n4,0.25,6e-3\n", "3 blank or comment rows"),
+        ("# made by hand, 2024\n" + CLEAN, "1 blank or comment row"),
         ("a,b,c\n" + CLEAN, "row 1 as a title or header: 'a, b, c'"),
         ("i,j,k\n" + CLEAN, "row 1"),
         ("10Hz,20Hz,30Hz\n" + CLEAN, "row 1"),
@@ -72,6 +75,11 @@ def test_encodings(read, encoding, header):
         ("freq,10,20,30\n7.5,1.5,-2,3\n5,4,0.25,6e-3\n", "column 1 as labels"),
         ("channel,0.0,0.004,0.008\nFz,1.5,-2,3\nCz,4,0.25,6e-3\n", "row 1"),
         ("channel 1,channel 2,channel 3\n" + CLEAN, "row 1"),
+        (
+            "# name: A\n# type: matrix\n# rows: 2\n# columns: 3\n" + CLEAN.replace(",", " "),
+            "4 blank",
+        ),
+        ("ch 1\t1.5\t-2\t3\nch 2\t4\t0.25\t6e-3\n", "column 1 as labels: 'ch 1, ch 2'"),
         ("id,a,b,c\n1,1.5,-2,3\n2,4,0.25,6e-3\n", "column 1"),
     ],
 )
@@ -108,9 +116,8 @@ def test_spellings_of_numbers(read, text, values):
 
 
 def test_counting_row_and_column_that_are_kept_are_mentioned(read):
-    notes = read("0,1\n1,7\n2,9\n").notes
+    notes = read("0,1,2\n1,7,4\n2,9,3\n").notes
     assert [note.split(" as ")[0] for note in notes] == ["kept row 1", "kept column 1"]
-    assert "kept row 1" in read("nm,400,500\np,0.1,0.2\n").notes[-1]
 
 
 def test_an_axis_of_unknown_name_is_mentioned(read):
@@ -186,9 +193,16 @@ def test_what_pandas_writes(read, columns, unit, options):
         ("1,5;2\n1.234;3\n", "row 2, column 1: '1.234' does not match the decimal commas"),
         ("7\t1,234\n8\t2,500\n", "row 1, column 2: '1,234' may have a decimal comma or"),
         ("y\n1,5\n2,25\n", "row 2, column 1: '1,5' may be one number or two"),
-        ("0\n0.5\n0.75\n", "row 1, column 1: this row may be data or a header"),
+        ("0\n0.5\n0.75\n", "row 1 may be data or the header; pass --phi-header yes or no"),
         ("a,b\n", "has no numbers"),
         ("\n\n", "has no numbers"),
+        ("about 0.13\t2\t3\n0.5\t1.5\t2.5\n", "row 1, column 1: 'about 0.13' is not a number"),
+        ("about 0.13 2.5\n0.5 1.5\n0.7 3.5\n", "row 1, column"),
+        ("about 0.13\n0.5\n0.7\n", "row 1, column"),
+        ("a,b,c\n1,red,3\n4,blue,6\n", "row 2, column 2: 'red' is not a number; --phi-columns"),
+        ("# name: A\n# type: sparse matrix\n# nnz: 1\n# rows: 2\n1 1 5\n", "is in Octave's text"),
+        ("# name: A\n# type: matrix\n# ndims: 3\n 1 1 2\n 5\n 6\n", "is in Octave's text"),
+        (2 * "# name: A\n# type: matrix\n# rows: 1\n 1 2\n", "is in Octave's text"),
         ("PK\3\4\0\0\0\0", "is not a text table"),
     ],
 )
@@ -198,7 +212,143 @@ def test_errors_name_the_cell(read, text, message):
     assert f"table.csv: {message}" in str(caught.value)
 
 
-def test_rows_far_down_are_checked_and_can_be_complex(read):
-    assert read("1,2.5\n" * 1000 + "3,4i\n").array[[0, -1]].tolist() == [[1, 2.5], [3, 4j]]
-    with pytest.raises(FileError, match="row 1001, column 2"):
-        read("1,2.5\n" * 1000 + "3,4x\n")
+def test_rows_far_down_are_checked_and_can_be_spelled_otherwise(read):
+    rows = 40_000  # more than one block
+    assert read("1,2.5\n" * rows + "3,4i\n").array[[0, -1]].tolist() == [[1, 2.5], [3, 4j]]
+    assert read("1;25\n" * rows + "3;4,5\n").array[[0, -1]].tolist() == [[1, 25], [3, 4.5]]
+    for last, message in {"a,3,4x": "column 3: '4x'", "a,3,4,5": "column 4: found '5'"}.items():
+        with pytest.raises(FileError, match=f"row {rows + 1}, {message}"):
+            read("a,1,2.5\n" * rows + last)
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ('"V1"\t"V2"\n"1"\t0.5\t1.5\n"2"\t2.5\t3.5\n', "V1 V2"),
+        ('"V1","V2"\n"17",0.5,1.5\n"4",2.5,3.5\n', "V1 V2"),
+        ("V1\tV2\n17\t0.5\t1.5\n4\t2.5\t3.5\n", "V1 V2"),
+        ("V1 V2\np 0.5 1.5\nq 2.5 3.5\n", "V1 V2"),
+        ('"450"\t"453"\n"1"\t0.5\t1.5\n"2"\t2.5\t3.5\n', "450 453"),
+        ("Index,Brix,pH\n0,0.5,1.5\n0,2.5,3.5\n", "Brix pH"),
+        (";450;453\n100;0.5;1.5\n101;2.5;3.5\n", "450 453"),
+        ("Index,700.5,701.0\n1,0.5,1.5\n1,2.5,3.5\n", "700.5 701.0"),
+        (",Brix,868\n0,0.5,1.5\n1,2.5,3.5\n", "Brix 868"),
+        ("nm,400,500\np,0.5,1.5\nq,2.5,3.5\n", "400 500"),
+    ],
+)
+def test_a_header_and_an_index(read, text, names):
+    loaded = read(text)
+    assert loaded.array.tolist() == [[0.5, 1.5], [2.5, 3.5]]
+    assert loaded.names == tuple(names.split())
+    assert [guess.split(" as ")[0] for guess in loaded.guesses] == [
+        "skipped row 1",
+        "skipped column 1",
+    ]
+
+
+def test_what_the_file_leaves_open_is_asked_and_can_be_stated(read):
+    spectra = "1100,1102,1104\n0.5,1.5,2.25\n0.75,0.25,1.5\n"
+    with pytest.raises(FileError, match=r"row 1 may be data or the header; pass --y-header"):
+        read(spectra, flag="--y")
+    assert read(spectra, header=True).names == ("1100", "1102", "1104")
+    assert read(spectra, header=False).array[0].tolist() == [1100, 1102, 1104]
+    assert read("A title\n" + spectra, header=True).array.shape == (2, 3)
+    assert read(spectra, header=2).array.tolist() == [[0.75, 0.25, 1.5]]
+
+    counted = "".join(f"{row},0.{7 * row % 10}5\n" for row in range(10))
+    with pytest.raises(FileError, match="column 1 may be data or the index; pass --phi-index"):
+        read(counted)
+    assert [read(counted, index=index).array.shape for index in (True, False)] == [(10, 1), (10, 2)]
+
+
+def test_a_guess_can_be_overruled(read):
+    text = "time,dose,smoker\n1,0.5,True\n2,0.25,FALSE\n"
+    assert read(text).array.tolist() == [[0.5, 1], [0.25, 0]]
+    assert "--phi-index no keeps it" in read(text).notes[-1]
+    kept = read(text, header=True, index=False)
+    assert (kept.array.tolist(), kept.notes) == ([[1, 0.5, 1], [2, 0.25, 0]], ())
+    assert read("0,1,2\n0.50,1.50,2.50\n", header=False).array.shape == (2, 3)
+
+
+MIXED = "id,fat,site,size,10-20,900,902\n7,1.5,Oslo,big,2,3,4\n9,5.5,,small,6,7,8\n"
+
+
+@pytest.mark.parametrize(
+    ("columns", "first_row"),
+    [
+        ("fat", [1.5]),
+        ("902, fat", [4, 1.5]),
+        ("id:fat", [7, 1.5]),
+        ("10-20", [2]),
+        ("10-20:", [2, 3, 4]),
+        ("900-902", [3, 4]),
+        (":fat", [1.5]),
+        ("2,5:6", [1.5, 2, 3]),
+    ],
+)
+def test_columns_by_name_or_range(read, columns, first_row):
+    array = read(MIXED, columns=columns).array
+    assert (len(array), array[0].tolist()) == (2, first_row)
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ("Fat", "'Fat' is no column or range; .* 1 to 7 and named 'id, fat, site, ..., 902'"),
+        ("0", "numbered 1 to 7"),
+        ("2:8", "no column or range"),
+        ("fat,", "no column or range"),
+        ("902:900", "runs backwards"),
+        ("fat,2", "column 2 more than once"),
+        ("site", "row 2, column 3: 'Oslo' is not a number"),
+    ],
+)
+def test_columns_that_cannot_be_taken(read, columns, message):
+    with pytest.raises(FileError, match=message):
+        read(MIXED, columns=columns)
+
+
+@pytest.mark.parametrize("style", ["%.18e", "%.17g", "%g"])
+def test_ordinary_matrices_are_never_questioned(tmp_path, style):
+    rng, grid = np.random.default_rng(0), np.linspace(0, 1, 16)
+    matrices = [
+        np.cos(np.pi * np.outer(np.arange(16) + 0.5, grid)),
+        np.exp(-np.outer(grid, np.geomspace(0.1, 50, 16))),
+        np.exp(-((grid[:, None] - grid) ** 2) / 0.02),
+        np.vander(grid, 9),
+        np.eye(9),
+        *(rng.integers(0, 3, rng.integers(2, 9, 2)) for _ in range(15)),
+        *(rng.standard_normal(rng.integers(1, 9, 2)) for _ in range(15)),
+    ]
+    for matrix in [*matrices, *map(np.transpose, matrices)]:
+        np.savetxt(path := tmp_path / "a.dat", matrix, style)
+        assert_array_equal(read_array(str(path)).array, np.loadtxt(path, ndmin=2))
+
+
+def test_a_gzipped_table_and_its_limits(tmp_path, monkeypatch):
+    path = tmp_path / "a.csv.gz"
+    path.write_bytes(gzip.compress(("a,b,c\n" + CLEAN).encode("utf-16")))
+    assert_array_equal(read_array(str(path)).array, VALUES)
+    path.write_bytes(path.read_bytes()[:-12])
+    with pytest.raises(FileError, match="truncated or corrupt"):
+        read_array(str(path))
+
+    path.write_bytes(gzip.compress(b"0,0\n" * 2**20))
+    monkeypatch.setattr(memory, "free_memory", lambda: 2**23)
+    with pytest.raises(FileError, match=r"needs 15.5 MiB of memory, but only 8.0 MiB is free"):
+        read_array(str(path))
+    monkeypatch.setattr(compressed, "EXPANDED_LIMIT_BYTES", 2**21)
+    with pytest.raises(FileError, match="the limit for a compressed text file"):
+        read_array(str(path))
+
+
+def test_a_large_table_takes_under_twice_its_array(tmp_path):
+    (tmp_path / "a.csv").write_text(("p," + ",".join(["0.25"] * 100) + "\n") * 8000)
+    tracemalloc.start()
+    try:
+        array = read_array(str(tmp_path / "a.csv")).array
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert array.shape == (8000, 100)
+    assert peak < 2 * array.nbytes

@@ -12,3 +12,9 @@ class Loaded:
     array: Any
     path: Path
     notes: tuple[str, ...] = ()
+    guesses: tuple[str, ...] = ()
+    """Those of the notes that tell of a row or column that was skipped, or kept in doubt."""
+    names: tuple[str, ...] = ()
+    """One for each column of `array`, if the file has a header."""
+    columns: tuple[int, ...] = ()
+    """Where the columns that the user chose are in the file, from 0."""

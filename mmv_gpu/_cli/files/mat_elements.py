@@ -15,8 +15,9 @@ from mmv_gpu._cli.files.errors import FileError
 
 _FILE_HEADER_BYTES = 128
 _CHUNK_BYTES = 2**16
-_COMPRESSED = 15
+_MATRIX, _COMPRESSED = 14, 15
 _NUMERIC_DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
+_TEXT_DATA_TYPES = {16, 17, 18}
 _COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
 _SPARSE, _OPAQUE = 5, 17
 _CLASSES = {1: "cell", 2: "struct", 4: "char", _SPARSE: "sparse", 6: "double", 7: "single"} | dict(
@@ -58,10 +59,17 @@ def check_data_types(file: IO[bytes], element: Element) -> None:
     fields = _Fields(file, element.offset)
     for _ in ("flags", "shape", "name"):
         fields.next_field()
-    parts = (3 if element.is_sparse else 1) + element.is_complex
-    for _ in range(parts):
-        if fields.next_field()[0] not in _NUMERIC_DATA_TYPES:
-            raise FileError(f"is corrupt: the data of {element.name} has an unknown type")
+    if element.matlab_class == "struct":
+        known = _NUMERIC_DATA_TYPES | _TEXT_DATA_TYPES | {_MATRIX}
+        found = set()
+        while fields.passed < fields.nbytes:
+            found.add(fields.next_field()[0])
+    else:
+        known = _NUMERIC_DATA_TYPES
+        parts = (3 if element.is_sparse else 1) + element.is_complex
+        found = {fields.next_field()[0] for _ in range(parts)}
+    if not found <= known:
+        raise FileError(f"is corrupt: the data of {element.name} has an unknown type")
 
 
 class _Fields:
@@ -73,7 +81,7 @@ class _Fields:
         file.seek(offset)
         self._file = file
         self._inflater = None
-        self._unread = 0
+        self._unread = self.passed = 0
         data_type, self.nbytes = struct.unpack(self._order + "II", self._read(8))
         self.end = offset + 8 + self.nbytes
         if data_type == _COMPRESSED:
@@ -81,15 +89,19 @@ class _Fields:
             _, self.nbytes = struct.unpack(self._order + "II", self._read(8))
 
     def next_field(self) -> tuple[int, bytes]:
-        """Return the type code and the first bytes of the next field."""
+        """Return the type code and the first bytes of the next field; a nested array is entered."""
         while self._unread:
             self._unread -= len(self._read(min(self._unread, _CHUNK_BYTES)))
         tag = self._read(8)
         data_type, size = struct.unpack(self._order + "II", tag)
+        self.passed += 8
+        if data_type == _MATRIX:
+            return data_type, b""
         if data_type >> 16:  # up to four bytes of data sit inside the tag
             return data_type & 0xFFFF, tag[4 : 4 + (data_type >> 16)]
         start = self._read(min(size, 256))
         self._unread = size + -size % 8 - len(start)
+        self.passed += size + -size % 8
         return data_type, start
 
     def integers(self) -> tuple[int, ...]:

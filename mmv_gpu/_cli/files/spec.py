@@ -7,8 +7,13 @@ from pathlib import Path
 from mmv_gpu._cli.files.errors import FileError
 
 TABLE_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
-ARCHIVE_SUFFIXES = (".npz", ".mat")
-SUFFIXES = (".npy", *ARCHIVE_SUFFIXES, *TABLE_DELIMITERS)
+WRITTEN_SUFFIXES = (".npy", ".npz", ".mat", *TABLE_DELIMITERS)
+_TEXT_SUFFIXES = (*TABLE_DELIMITERS, ".dat", ".mtx")
+SUFFIXES = (
+    *(".npy", ".npz", ".mat", ".h5", ".hdf5"),
+    *_TEXT_SUFFIXES,
+    *(f"{suffix}.gz" for suffix in _TEXT_SUFFIXES),
+)
 
 # The colon must follow a known suffix, which leaves drive letters alone.
 _WITH_VARIABLE = re.compile(rf"(.+(?:{'|'.join(map(re.escape, SUFFIXES))})):(.*)", re.IGNORECASE)
@@ -23,8 +28,8 @@ def split_spec(spec: str) -> tuple[Path, str | None]:
     return Path(match[1]), match[2] or None
 
 
-def known_suffix(path: Path) -> str:
-    suffix = path.suffix.lower()
-    if suffix not in SUFFIXES:
-        raise FileError(f"unknown file type; the name must end in one of {', '.join(SUFFIXES)}")
-    return suffix
+def known_suffix(path: Path, suffixes: tuple[str, ...] = SUFFIXES) -> str:
+    for suffix in suffixes:
+        if path.name.lower().endswith(suffix):
+            return suffix
+    raise FileError(f"unknown file type; the name must end in one of {', '.join(suffixes)}")

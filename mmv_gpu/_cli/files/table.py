@@ -1,7 +1,6 @@
 """Read a text table as people save it, and say what was skipped."""
 
 import re
-from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -9,81 +8,61 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mmv_gpu._cli.files.compressed import expanded_size
 from mmv_gpu._cli.files.loaded import Loaded
 from mmv_gpu._cli.files.memory import require_memory
-from mmv_gpu._cli.files.table_decimals import (
-    find_decimal_mark,
-    has_thousands_points,
-    is_one_column_of_decimals,
-    without_thousands_points,
-)
-from mmv_gpu._cli.files.table_layout import Layout, find_layout
-from mmv_gpu._cli.files.table_notes import counted, doubtful_parts, skipped_parts
-from mmv_gpu._cli.files.table_text import (
-    Row,
-    blank_comments,
-    decode_lines,
-    find_delimiter,
-    split_rows,
-)
-from mmv_gpu._cli.files.table_values import convert_rows
+from mmv_gpu._cli.files.selection import Selection
+from mmv_gpu._cli.files.table_decimals import is_one_column_of_decimals
+from mmv_gpu._cli.files.table_layout import find_layout
+from mmv_gpu._cli.files.table_text import find_delimiter, read_blocks, split_rows
+from mmv_gpu._cli.files.table_values import Converter
 
-_SAMPLE_ROWS, _FEWEST_SAMPLE_ROWS, _SAMPLE_CELLS = 200, 8, 50_000
+# The layout is found from the top: enough to pass long comments, and five of the longest lines.
+_HEAD_LINES, _HEAD_CHARACTERS = 20_000, 400_000
 _TOTAL = re.compile(r"(?:grand )?(?:totals?|sum):?", re.IGNORECASE)
 
 
-def read_table(path: Path) -> Loaded:
+def read_table(path: Path, selection: Selection) -> Loaded:
     """Return the table as (rows, columns), in float64 or complex128."""
-    # The bytes, their text and its lines are held together for a moment.
-    require_memory(3 * path.stat().st_size, "reading the table")
-    lines = decode_lines(path.read_bytes())
-    comments = blank_comments(lines)
-    delimiter = find_delimiter(lines)
-    if delimiter == "," and is_one_column_of_decimals(lines, path.suffix.lower()):
+    size, head = expanded_size(path), _read_head(path)
+    delimiter = find_delimiter(head)
+    if delimiter == "," and is_one_column_of_decimals(head, ".tsv" in path.name.lower()):
         delimiter = ";"
-    sample = _sample(split_rows(lines, delimiter))
-    layout = find_layout(sample, delimiter)
+    layout = find_layout(head, delimiter, selection)
+    convert = Converter(layout, delimiter, selection.flag)
 
-    def body() -> Iterator[Row]:
-        return islice(split_rows(lines, delimiter), layout.top_rows, None)
+    # A bytearray grows in place, where joining the blocks would take twice the memory.
+    values, dtype, read, checked, last = bytearray(), convert.dtype, 0, 0, ""
+    for start, lines, characters in read_blocks(path):
+        body, read = lines[max(layout.first_line - start, 0) :], read + characters
+        if final := next((line for line in reversed(body) if line.strip(f"{delimiter} \t")), ""):
+            part, last = convert(body, max(start, layout.first_line)), final
+            if convert.dtype is not dtype:
+                values, dtype = bytearray(np.frombuffer(values).astype(complex).data), complex
+            values += part.tobytes()
+            if len(values) > 2 * checked:  # asking the system costs as much as a small block
+                checked = len(values)
+                require_memory(checked * (size - read) // read, "the rest of the table")
+    array: NDArray[Any] = np.frombuffer(values, dtype).reshape(-1, len(layout.columns))
 
-    mark = find_decimal_mark(body(), layout.columns, delimiter)
-    grouped = (mark == "," or delimiter == ";") and has_thousands_points(body())
-    mark = "," if grouped else mark
-    rows = map(without_thousands_points, body()) if grouped else body()
-    array = convert_rows(rows, sum(map(bool, lines)), layout, mark)
-    notes = [*skipped_parts(sample, layout), *doubtful_parts(sample, layout, array)]
-    if comments:
-        notes.append(f"skipped {counted(len(comments), 'comment')}, from row {comments[0]}")
-    blank = len(lines) - (not lines[-1]) - len(comments) - layout.top_rows - len(array)
-    if blank > 0:
-        notes.append(f"skipped {counted(blank, 'blank row')}")
-    if mark == ",":
-        notes.append("read commas as decimal marks")
-    array, about_totals = _without_totals(array, lines, delimiter, layout)
-    return Loaded(array, path, (*notes, *about_totals))
+    guesses, notes = layout.guesses, ["read commas as decimal marks"] * (convert.mark == ",")
+    if blank := start - 1 + len(lines) - layout.top_rows - len(array):
+        guesses.append(f"skipped {blank} blank or comment row{'s' * (blank > 1)}")
+    label = next(split_rows([last], delimiter)).cells[: min(layout.columns)]
+    if len(array) > 1 and (total := next(filter(_TOTAL.fullmatch, map(str.strip, label)), "")):
+        with np.errstate(all="ignore"):
+            adds_up = np.allclose(array[-1], array[:-1].sum(axis=0), rtol=0.01, atol=0)
+        verb, being = ("skipped", "is") if adds_up else ("kept", "is not")
+        guesses.append(f"{verb} the last row, {total!r}: it {being} the sum of the others")
+        array = array[:-1] if adds_up else array
+    names = tuple(layout.names[at] for at in layout.columns) if layout.names else ()
+    return Loaded(array, path, (*guesses, *notes), tuple(guesses), names, tuple(layout.columns))
 
 
-def _sample(rows: Iterator[Row]) -> list[Row]:
-    sample, cells = [], 0
-    for row in islice(rows, _SAMPLE_ROWS):
-        sample.append(row)
-        cells += len(row.cells)
-        if cells > _SAMPLE_CELLS and len(sample) >= _FEWEST_SAMPLE_ROWS:
+def _read_head(path: Path) -> list[str]:
+    head, characters = [], 0
+    for line in islice((line for _, lines, _ in read_blocks(path) for line in lines), _HEAD_LINES):
+        head.append(line)
+        if (characters := characters + min(len(line), _HEAD_CHARACTERS // 5)) >= _HEAD_CHARACTERS:
             break
-    return sample
-
-
-def _without_totals(
-    array: NDArray[Any], lines: list[str], delimiter: str, layout: Layout
-) -> tuple[NDArray[Any], list[str]]:
-    """Drop a last row that is labelled as the total, if it does add up the others."""
-    last = next(row for line in reversed(lines) for row in split_rows([line], delimiter))
-    label = " ".join(last.cells[: layout.columns.start]).strip()
-    if len(array) < 2 or not _TOTAL.fullmatch(label):
-        return array, []
-    with np.errstate(all="ignore"):
-        adds_up = np.allclose(array[-1], array[:-1].sum(axis=0), rtol=0.01, atol=0)
-    if adds_up:
-        return array[:-1], [f"skipped the last row, {label!r}, as the sum of the others"]
-    return array, [f"kept the last row, {label!r}, as data: it is not the sum of the others"]
+    return head

@@ -12,12 +12,15 @@ _GROUPED = {
     ",": re.compile(r"(?![+-]?\d+\.\d+$)[+-]?[1-9]\d{0,2}(?:[. ']\d{3})+(?:,\d*)?"),
 }
 _MISSING = re.compile(r"|\"\"|[-?.]+|n/?a|<na>|null|none|missing|#[A-Z/0]+[!?]|#N/A", re.IGNORECASE)
+_BOOLEANS = {"true": 1.0, "false": 0.0}
 _DECORATION = "[]{}();,'\"`$€£%*= "
 
 
 def parse_number(cell: str, decimal_mark: str) -> float | complex | None:
     """Return the value of `cell`, or None if it is no number with this decimal mark."""
     text = (cell if cell.isascii() else cell.translate(_PLAIN_SIGNS)).strip()
+    if text.lower() in _BOOLEANS:
+        return _BOOLEANS[text.lower()]
     if _GROUPED[decimal_mark].fullmatch(text):
         text = re.sub(rf"[^\d+\-{decimal_mark}]", "", text)
     if decimal_mark == ",":
@@ -53,3 +56,16 @@ def is_word(cell: str) -> bool:
     letters = len(re.findall(r"[^\W\d_]", re.sub(r"(?<=\d)[eE][+-]?\d", "", cell)))
     mistyped = letters <= 2 and re.match(r"[+-]?(?:[.,]?\d|\w+[.,]\d|[Ol][\dO]+$)", cell)
     return is_label(cell) and not mistyped
+
+
+def is_name(cell: str) -> bool:
+    """Whether `cell` can name a column: a word, and no value with a remark, as "about 0.13" is."""
+    return is_word(cell) and not re.fullmatch(r"\S+ [+-]?\d*[.,]\d+\S*", cell)
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    """Strip the cells, and drop the empty ones that spreadsheets pad rows with."""
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells

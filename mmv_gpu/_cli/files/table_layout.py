@@ -1,56 +1,102 @@
 """Find where the numbers are among a table's titles, headers and labels."""
 
-from dataclasses import dataclass
+from itertools import islice
 from statistics import multimode
+from typing import NamedTuple
 
 from mmv_gpu._cli.files.errors import FileError
-from mmv_gpu._cli.files.table_cells import is_label, is_number, is_word
-from mmv_gpu._cli.files.table_frames import counts_from, is_index_column, is_numbered_header
-from mmv_gpu._cli.files.table_text import WHITESPACE, Row
+from mmv_gpu._cli.files.selection import Selection, abridged
+from mmv_gpu._cli.files.table_cells import is_label, is_name, is_number, is_word, trimmed
+from mmv_gpu._cli.files.table_labels import is_header, is_index, lacks_corner, may_be_labels
+from mmv_gpu._cli.files.table_text import WHITESPACE, split_rows
+
+_SAMPLE = 200  # rows, and cells of a row; more would tell nothing new
 
 
-@dataclass(frozen=True)
-class Layout:
-    """The numbers fill `columns` of all rows but the first `top_rows`; rows have `width` cells."""
+class Layout(NamedTuple):
+    """The numbers to take are in `columns`, from line `first_line` on. Rows have `width` cells."""
 
+    first_line: int
     top_rows: int
-    columns: range
+    columns: list[int]
+    names: list[str]
     width: int
-    empty_columns: int
+    padding: int  # empty cells beyond `width`
+    guesses: list[str]
 
 
-def find_layout(sample: list[Row], delimiter: str) -> Layout:
-    """Work out the layout from the table's first rows.
-
-    A row or column that could be damaged data counts as data, so that reading it fails.
-    """
+def find_layout(head: list[str], delimiter: str, selection: Selection) -> Layout:
+    """A row or column that could be damaged data counts as data, so that reading it fails."""
+    header, flag = selection.header, selection.flag
+    stated = 0 if header is None or isinstance(header, bool) else header
+    sample = list(islice(split_rows(head, delimiter), stated + _SAMPLE))
     rows = [trimmed(row.cells) for row in sample]
-    numeric = [cells for cells in rows if any(map(is_number, cells))]
-    if not numeric:
-        where = f", starting with row {sample[0].number}, column 1" if sample else ""
-        raise FileError(f"has no numbers{where}")
+    if not (numeric := [cells for cells in rows[stated:] if any(map(is_number, cells))]):
+        raise FileError("has no numbers" + " below its header" * bool(stated))
     width = max(multimode(len(cells) for cells in numeric[(len(numeric) - 1) // 2 :]))
-    full = [cells for cells in numeric if len(cells) == width]
-    empty = min(next(i for i, cell in enumerate(cells) if cell) for cells in numeric)
-    columns = _numeric_columns(full, empty)
-    top = _count_text_rows(rows, columns, width, columns.start > empty, delimiter == WHITESPACE)
-    if delimiter == WHITESPACE and len(rows[0]) == width - 1 > 1 and counts_from(0, rows[0]):
-        rows[0] = ["", *rows[0]]  # the empty corner above an index is invisible here
-    if is_numbered_header(rows[top:], columns, sample[top].number, columns.start > empty):
-        top += 1
-    if top and columns.start == 0 and is_index_column(rows[top - 1], rows[top:], delimiter):
-        columns = columns[1:]
-    if top:
-        width, columns = _include_named_columns(rows[top - 1], sample[top], width, columns)
-    return Layout(top, columns, width, min(empty, columns.start))
+    left = min(next(at for at, cell in enumerate(cells) if cell) for cells in numeric)
+    data = _numeric_columns([cells for cells in numeric if len(cells) == width], left)
+    seen, labelled = data[:_SAMPLE], data.start > left
 
+    def settled(answer: bool | None, what: str, part: str) -> bool:
+        if answer is None:
+            raise FileError(f"{what} may be data or the {part}; pass {flag}-{part} yes or no")
+        return answer
 
-def trimmed(cells: list[str]) -> list[str]:
-    """Strip the cells, and drop the empty ones that spreadsheets pad rows with."""
-    cells = [cell.strip() for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+    top = stated or _count_text_rows(rows, data, width, labelled, delimiter == WHITESPACE)
+    # R leaves out the corner above its row names, and between spaces an empty one is invisible.
+    quoted = head[sample[-1].number - 1].lstrip().startswith('"')
+    for at in range(max(top - 1, 0), min(top + (header is not False), len(rows) - 1)):
+        is_short = len(sample[at].cells) == width - 1 == len(rows[at + 1]) - 1
+        is_short &= at < top or quoted or all(map(is_number, rows[at]))
+        if is_short and lacks_corner(rows[at], [r[0] for r in rows[at + 1 :]], delimiter, quoted):
+            rows[at] = ["", *rows[at]]
+    named = top > 0 and (width == 1 or len(rows[top - 1]) >= data.stop)
+    top += 0 if header is None or stated else header - named
+    if header is None and settled(
+        is_header(rows[top:], seen, labelled, named), f"row {sample[top].number}", "header"
+    ):
+        top += 1 + (labelled and bool(is_header(rows[top + 1 :], seen, labelled, named)))
+    if top == len(rows):
+        raise FileError("has no numbers below its header")
+
+    names, first = rows[top - 1] if top else [], sample[top].cells
+    if width <= len(names) <= len(first):  # a named column without values is damaged data
+        lost = [at for at, name in enumerate(names) if name and not first[at].strip()]
+        data = range(min([data.start, *lost]), len(names) if data.stop == width else data.stop)
+        width = len(names)
+    names = names if len(names) == width else []
+    body = [cells for cells in rows[top:] if len(cells) == width]
+    lead, beside = ([cells[at] for cells in body] for at in (data.start, data[:2][-1]))
+    if selection.index is not None:
+        data = range(max(left + 1, data.start) if selection.index else left, data.stop)
+    elif len(data) > 1 and not labelled:
+        answer = is_index(names[data.start :], lead, beside)
+        answer = answer if selection.columns is None else bool(answer)
+        data = data[settled(answer, f"column {left + 1}", "index") :]
+    columns = selection.choose_columns(names, width, data)
+
+    guesses = []
+    for row, cells in zip(sample[:top], rows, strict=False) if header is None else ():
+        guesses.append(f"skipped row {row.number} as a title or header: {abridged(cells)}")
+    top_rows = ([cells[at] for at in seen] for cells in body[:2])
+    if header is None and not named and len(body) > 1 and may_be_labels(*top_rows):
+        guesses.append(f"kept row {sample[top].number} as data; {flag}-header yes skips it")
+    for at in range(left + bool(selection.index), width) if selection.columns is None else ():
+        if at not in data and body:
+            undo = f"; {flag}-index no keeps it" * (at == left and is_number(body[0][at]))
+            cells = [row[at] for row in body[:3]]
+            guesses.append(f"skipped column {at + 1} as labels: {abridged(cells)}{undo}")
+        elif (
+            selection.index is None
+            and at == seen.start < data.stop - 1
+            and may_be_labels(lead, beside)
+        ):
+            guesses.append(f"kept column {at + 1} as data; {flag}-columns {at + 2}: skips it")
+    padding = max(min(len(row.cells) for row in sample[top:]) - width, 0)
+    if empty := padding + min(left, data.start):
+        guesses.append(f"skipped {empty} empty column{'s' * (empty > 1)}")
+    return Layout(sample[top].number, top, columns, names, width, padding, guesses)
 
 
 def _numeric_columns(rows: list[list[str]], start: int) -> range:
@@ -80,34 +126,23 @@ def _count_text_rows(
             return False
         if len(names) > 1:
             return any(map(is_label, names))
-        return all(map(is_word, names))
+        return all(map(is_word, names)) and (width > 1 or is_name(" ".join(cells)))
 
     def is_title_with_numbers(cells: list[str], above_heading: bool) -> bool:
         is_sentence = spaced and sum(map(is_word, values(cells))) >= max(2, len(cells) / 2)
-        is_setting = above_heading or (len(cells) != width and not labelled)
+        fills_a_row = len(cells) == width or (spaced and sum(map(is_number, cells)) == width)
+        is_setting = above_heading or not (fills_a_row or labelled)
         return is_sentence or (is_setting and is_word(next(filter(None, cells))))
 
-    complete = (
-        index
-        for index, cells in enumerate(rows)
-        if len(cells) == width and all(map(is_number, values(cells)))
-    )
-    above = rows[: next(complete, len(rows) - 1)]
-    for index, cells in enumerate(above):
-        above_heading = any(map(is_heading, above[index + 1 :]))
-        if not is_heading(cells) and not is_title_with_numbers(cells, above_heading):
-            return index
+    def is_data(cells: list[str]) -> bool:
+        """Going by its first cells. Columns of text may lie among the numbers."""
+        pairs = islice(zip(values(cells), values(rows[-1]), strict=False), _SAMPLE)
+        kinds = [(is_number(cell), is_word(last)) for cell, last in pairs]
+        return len(cells) == width and all(map(any, kinds)) and any(kind[0] for kind in kinds)
+
+    above = rows[: next((at for at, cells in enumerate(rows) if is_data(cells)), len(rows) - 1)]
+    headings = [is_heading(cells) for cells in above]
+    for at, cells in enumerate(above):
+        if not headings[at] and not is_title_with_numbers(cells, any(headings[at + 1 :])):
+            return at
     return len(above)
-
-
-def _include_named_columns(
-    header: list[str], first: Row, width: int, columns: range
-) -> tuple[int, range]:
-    """Count a column with a name and no values as data, since its values are missing."""
-    if width < len(header) <= len(first.cells) and columns.stop == width:
-        return len(header), range(columns.start, len(header))
-    if len(header) == width:
-        for column in range(columns.start):
-            if header[column] and not first.cells[column].strip():
-                return width, range(column, columns.stop)
-    return width, columns

@@ -14,7 +14,7 @@ from scipy import io
 
 from mmv_gpu._cli.files.atomic import atomic_write, writable_target
 from mmv_gpu._cli.files.errors import FileError
-from mmv_gpu._cli.files.spec import TABLE_DELIMITERS, known_suffix, split_spec
+from mmv_gpu._cli.files.spec import TABLE_DELIMITERS, WRITTEN_SUFFIXES, known_suffix, split_spec
 
 MAT_VARIABLE_LIMIT_BYTES = 2**31
 
@@ -60,7 +60,7 @@ def write_arrays(path: str | os.PathLike[str], arrays: Mapping[str, NDArray[Any]
 
 def _output_suffix(path: str | os.PathLike[str], ndim: int | None) -> str:
     try:
-        suffix = known_suffix(Path(path))
+        suffix = known_suffix(Path(path), WRITTEN_SUFFIXES)
     except FileError as error:
         raise FileError(f"{path}: {error}") from None
     if suffix in TABLE_DELIMITERS and ndim is not None and ndim > 2:

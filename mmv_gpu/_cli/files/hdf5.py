@@ -1,6 +1,7 @@
-"""Read MATLAB v7.3 files, which are HDF5 with the axes in reverse order."""
+"""Read HDF5 files. Those of MATLAB v7.3 have the axes in reverse order."""
 
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -27,27 +28,54 @@ def read_hdf5(path: Path, name: str | None) -> Loaded:
         import h5py
     except ImportError:
         raise FileError(
-            'is a MATLAB v7.3 file; in a clone of mmv-gpu, run: pip install ".[hdf5]"'
+            'is an HDF5 or MATLAB v7.3 file; in a clone of mmv-gpu, run: pip install ".[hdf5]"'
         ) from None
+    if not h5py.is_hdf5(path):
+        raise FileError("is not an HDF5 file")
+    is_matlab = path.suffix.lower() == ".mat"
     with h5py.File(path, "r") as file:
-        # "#refs#" and "#subsystem#" hold the insides of cells and objects.
-        variables = [_describe(key, file[key]) for key in file if not key.startswith("#")]
-        chosen, notes = choose_variable(variables, name)
-        node = file[chosen.name]
+        nodes = dict(_walk(file, "." if is_matlab else "/"))
+        variables = [_describe(key, node, is_matlab) for key, node in nodes.items()]
+        chosen, notes = choose_variable(variables, name and name.lstrip("/"))
+        node = nodes[chosen.name]
         if 0 in chosen.shape:
             array: Any = np.zeros(chosen.shape)
         elif "MATLAB_sparse" in node.attrs:
             array = _sparse(node, chosen)
-        else:
+        elif "MATLAB_class" in node.attrs:
             array = _values(node, chosen.kind).T
+        else:
+            array = np.asarray(node[()])
     return Loaded(array, path, notes)
 
 
-def _describe(name: str, node: Any) -> Variable:
-    kind = node.attrs.get("MATLAB_class", "not saved by MATLAB")
-    kind = kind.decode() if isinstance(kind, bytes) else str(kind)
+def _walk(group: Any, separator: str, parents: tuple[Any, ...] = ()) -> Iterator[tuple[str, Any]]:
+    """The arrays in `group` and in its groups or structs, by their full names."""
+    for key, node in group.items():
+        # "#refs#" and "#subsystem#" hold the insides of MATLAB's cells and objects. A link can
+        # be broken, or lead back up.
+        if key.startswith("#") or node is None or node in parents:
+            continue
+        if hasattr(node, "items") and _matlab_class(node) in ("", "struct"):
+            for name, member in _walk(node, separator, (*parents, group)):
+                yield f"{key}{separator}{name}", member
+        else:
+            yield key, node
+
+
+def _matlab_class(node: Any) -> str:
+    kind = node.attrs.get("MATLAB_class", "")
+    return kind.decode() if isinstance(kind, bytes) else str(kind)
+
+
+def _describe(name: str, node: Any, is_matlab: bool) -> Variable:
+    kind = _matlab_class(node)
+    if not kind and not is_matlab:
+        shape, kind = getattr(node, "shape", None), f"values of type {node.dtype}"
+        if shape is not None and node.dtype.kind in "biufc":
+            return Variable(name, shape, kind, True, _nbytes(node))
     if kind not in NUMERIC_CLASSES:
-        return Variable(name, (), kind, numeric=False)
+        return Variable(name, (), kind or "not saved by MATLAB as an array", numeric=False)
     if "MATLAB_sparse" in node.attrs:
         shape = (int(node.attrs["MATLAB_sparse"]), node["jc"].size - 1)
         # SciPy copies the indices to a signed type.
