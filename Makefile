@@ -2,19 +2,33 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# With an NVIDIA driver present, CuPy gets its CUDA libraries and the tests run on the GPU too.
-GPU_EXTRA ?= $(if $(shell command -v nvidia-smi),cuda13)
-comma := ,
-EXTRAS := dev$(if $(GPU_EXTRA),$(comma)$(GPU_EXTRA))
 
-.PHONY: demo test lint bench paper
+# The CuPy that fits the oldest GPU and its driver, if any. CUDA 13 needs driver 580 and compute
+# capability 7.5; CUDA 12 needs driver 525.
+ifeq ($(origin GPU_EXTRA),undefined)
+GPU_EXTRA := $(shell nvidia-smi --query-gpu=driver_version,compute_cap --format=csv,noheader \
+	2>/dev/null | awk -F, '$$1+0 >= 525 { print ($$1+0 >= 580 && $$2+0 >= 7.5 ? "cuda13" : "cuda12") }' \
+	| sort | head -n 1)
+endif
+GPU_CUPY := $(if $(GPU_EXTRA),$(VENV)/.cupy-$(GPU_EXTRA))
+# Without a GPU, CuPy comes with only what the stand-in needs, where the stand-in can run.
+TEST_CUPY := $(or $(GPU_CUPY),$(if $(filter Linux-x86_64,$(shell uname -s)-$(shell uname -m)),\
+	$(VENV)/.cupy-stand-in))
+# What `test-cupy` runs, as arguments for pytest.
+CUPY_TESTS ?= -k cupy
+# The workers already fill the cores; threads within each would only spin.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4
 
-demo: $(VENV)/.core
+.PHONY: demo test test-cupy lint bench paper
+
+demo: $(VENV)/.core $(GPU_CUPY)
 	$(BIN)/mmv-gpu demo
 
-test: $(VENV)/.dev
-	@# The workers already fill the cores; threads within each would only spin.
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4
+test: $(VENV)/.dev $(TEST_CUPY)
+	$(PYTEST)
+
+test-cupy: $(VENV)/.dev $(TEST_CUPY)
+	$(PYTEST) -p cuda_stand_in.plugin -rfEs $(CUPY_TESTS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -22,7 +36,7 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy --strict mmv_gpu backends benchmarks examples
 
-bench: $(VENV)/.bench
+bench: $(VENV)/.bench $(TEST_CUPY)
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
 paper: $(VENV)/.bench
@@ -36,9 +50,17 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e ".[$(EXTRAS)]"
+	$(BIN)/python -m pip install --quiet -e ".[dev]"
 	touch $@
 
 $(VENV)/.bench: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e ".[$(EXTRAS),bench]"
+	$(BIN)/python -m pip install --quiet -e ".[dev,bench]"
+	touch $@
+
+# A step of its own: PyTorch pins one CUDA, and pip would refuse to resolve it with the other.
+# CuPy's two wheels hold the same files, so the one that is there goes first.
+$(VENV)/.cupy-%: pyproject.toml | $(BIN)/python
+	rm -f $(VENV)/.cupy-*
+	$(BIN)/python -m pip uninstall --quiet --quiet --yes cupy-cuda12x cupy-cuda13x
+	$(BIN)/python -m pip install --quiet -e ".[$*]"
 	touch $@

@@ -1,0 +1,65 @@
+"""Counting what CuPy asks of the device."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from .patching import raise_pending_fault
+
+
+@dataclass
+class Activity:
+    """What happened inside `count_activity`, in any thread."""
+
+    kernels: Counter[str] = field(default_factory=Counter)
+    """Launches, by the kernel's name."""
+    threads: Counter[str] = field(default_factory=Counter)
+    """The threads of those launches: one for each element, in an elementwise kernel."""
+    library_calls: Counter[str] = field(default_factory=Counter)
+    """Calls of cuBLAS and cuSOLVER, by routine."""
+    sorts: int = 0
+    fills: int = 0
+    waits: int = 0
+    """Times that the host would have waited for the device."""
+    copies: Counter[str] = field(default_factory=Counter)
+    """By direction: "upload", "download", "device", and "peer" between two GPUs."""
+    bytes_moved: Counter[str] = field(default_factory=Counter)
+    """By the same directions."""
+    pinned_bytes: int = 0
+    """Host memory newly pinned; CuPy's pool keeps what it pinned before."""
+    flops: Counter[str] = field(default_factory=Counter)
+    """Real operations in "float32" and in "float64"."""
+    compilations: int = 0
+    """Sources that this process had not compiled before."""
+
+    @property
+    def launches(self) -> int:
+        """Kernels, library calls, sorts and fills."""
+        return self.kernels.total() + self.library_calls.total() + self.sorts + self.fills
+
+    @property
+    def float64_share(self) -> float:
+        return self.flops["float64"] / max(self.flops.total(), 1)
+
+
+listeners: list[Activity] = []
+
+
+@contextmanager
+def count_activity() -> Iterator[Activity]:
+    """Count what CuPy does in this block. Blocks may be nested."""
+    listeners.append(activity := Activity())
+    try:
+        yield activity
+    finally:
+        listeners[:] = [other for other in listeners if other is not activity]
+    raise_pending_fault()
+
+
+def note_library_call(routine: str, dtype: str, flops: float, calls: int = 1) -> None:
+    """`flops` is the textbook count for real numbers; `dtype` is one of "fdFD"."""
+    for activity in listeners:
+        activity.library_calls[routine] += calls
+        precision = "float32" if dtype in "fF" else "float64"
+        activity.flops[precision] += round(flops * (4 if dtype in "FD" else 1))

@@ -1,0 +1,144 @@
+"""The CUDA driver and CuPy's compiler: loading kernels, and launching them."""
+
+import ctypes
+import math
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, NamedTuple
+
+from .activity import listeners
+from .compiler import Program, build_program, cache_folder, scheduler
+from .patching import replace
+
+_MOST_THREADS = 1024
+_MOST_SHARED_BYTES = 48 * 2**10
+_MOST_BLOCKS = (2**31 - 1, 65535, 65535)
+
+
+class _Launch(ctypes.Structure):
+    _fields_ = (
+        ("entry", ctypes.c_void_p),
+        ("arguments", ctypes.c_void_p),
+        ("grid", ctypes.c_uint * 3),
+        ("block", ctypes.c_uint * 3),
+        ("shared_bytes", ctypes.c_uint),
+        ("has_barriers", ctypes.c_bool),
+        ("reversed", ctypes.c_bool),
+        ("flushes_denormals", ctypes.c_bool),
+        ("overran_shared", ctypes.c_bool),
+        ("single_flops", ctypes.c_ulonglong),
+        ("double_flops", ctypes.c_ulonglong),
+    )
+
+
+class _Module(NamedTuple):
+    program: Program
+    has_barriers: bool
+    is_elementwise: bool
+
+
+# A handle is a position in one of these lists, plus one.
+_modules: list[_Module] = []
+_functions: list[tuple[_Module, str]] = []
+_switches = {"reversed": False, "nvrtc": False}
+
+
+def threads_reversed(reverse: bool = True) -> AbstractContextManager[None]:
+    """Run the blocks of a grid, and the threads of a block between barriers, last to first."""
+    return _switched("reversed", reverse)
+
+
+def real_nvrtc() -> AbstractContextManager[None]:
+    """Also hand each new source to NVRTC, as CuPy would for a GPU, and raise what that raises."""
+    return _switched("nvrtc", True)
+
+
+@contextmanager
+def _switched(name: str, value: bool) -> Iterator[None]:
+    before, _switches[name] = _switches[name], value
+    try:
+        yield
+    finally:
+        _switches[name] = before
+
+
+def replace_driver() -> None:
+    scheduler()
+    os.environ["CUPY_CACHE_DIR"] = str(cache_folder() / "nvrtc")  # not the user's own
+    from cupy_backends.cuda.api import driver
+
+    replace(
+        driver,
+        {
+            "ctxGetCurrent": lambda: 1,
+            # The image is a handle written out; NVRTC's binaries are dropped.
+            "moduleLoadData": lambda image: int(image) if image.isdigit() else 0,
+            "moduleUnload": lambda _: None,
+            "moduleGetFunction": _find_function,
+            "launchKernel": _launch,
+        },
+    )
+
+
+def replace_compiler() -> None:
+    from cupy.cuda import compiler, function
+
+    with_nvrtc = compiler._compile_module_with_cache
+
+    def compile_module(source: str, options: Sequence[str] = (), **settings: Any) -> Any:
+        if _switches["nvrtc"]:
+            with_nvrtc(source, options, **settings)
+        instances = settings.get("name_expressions")
+        names = instances or re.findall(r"__global__\s+void\s+(\w+)", source)
+        has_barriers = bool(re.search(r"__sync|_sync\(", source))
+        is_elementwise = "CUPY_FOR" in source and not has_barriers
+        _modules.append(
+            _Module(build_program(source, names, options), has_barriers, is_elementwise)
+        )
+        module = function.Module()
+        module.load(str(len(_modules)).encode())
+        module._set_mapping({name: name for name in names})
+        for activity in listeners:
+            activity.compilations += 1
+        return module
+
+    compiler._compile_module_with_cache = compile_module
+
+
+def _find_function(module: int, name: str) -> int:
+    _functions.append((_modules[module - 1], name))
+    return len(_functions)
+
+
+def _launch(function: int, *settings: int) -> None:
+    module, name = _functions[function - 1]
+    grid, block = settings[:3], settings[3:6]
+    shared_bytes, _stream, arguments, _extra = settings[6:]
+    threads = math.prod(grid) * math.prod(block)
+    fits = all(count <= most for count, most in zip(grid, _MOST_BLOCKS, strict=True))
+    if not (fits and threads and math.prod(block) <= _MOST_THREADS):
+        raise ValueError(f"a GPU would refuse {name} on {grid} blocks of {block} threads")
+    if shared_bytes > _MOST_SHARED_BYTES:
+        raise ValueError(f"a GPU would refuse {name} {shared_bytes} bytes of shared memory")
+    if module.is_elementwise:  # its loop strides over the grid, so one thread does it all, sooner
+        grid = block = (1, 1, 1)
+    launch = _Launch(
+        entry=module.program.entries[name],
+        arguments=arguments,
+        grid=grid,
+        block=block,
+        shared_bytes=shared_bytes,
+        has_barriers=module.has_barriers,
+        reversed=_switches["reversed"],
+        # CuPy compiles with -ftz, which spares float64; this CPU's switch would not.
+        flushes_denormals=module.program.is_single_precision,
+    )
+    scheduler().stand_in_run(ctypes.byref(launch))
+    for activity in listeners:
+        activity.kernels[name] += 1
+        activity.threads[name] += threads
+        activity.flops.update(float32=launch.single_flops, float64=launch.double_flops)
+    if launch.overran_shared:
+        raise IndexError(f"{name} wrote past its {shared_bytes} bytes of shared memory")

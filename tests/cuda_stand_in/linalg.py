@@ -1,0 +1,76 @@
+"""Thrust's sorts, and the decompositions that CuPy reaches through code linked to cuSOLVER.
+
+These are replaced whole, so the copies that CuPy makes around a decomposition are not counted.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .activity import listeners, note_library_call
+from .libraries import add_module, memory
+
+_LARGEST_BATCHED_SVD = 32  # CuPy loops over larger matrices
+# Rough operation counts, as multiples of long side × short side².
+_FLOPS = {"eigh": 9, "eigvalsh": 4 / 3, "qr": 4, "svd": 14, "inv": 2, "solve": 2 / 3}
+
+
+def replace_linalg() -> None:
+    import cupy
+    import cupyx
+
+    add_module(cupyx, "cusolver", {"check_availability": lambda _: True})
+    cupy.cuda.thrust.sort, cupy.cuda.thrust.argsort = _sort, _argsort
+    for name in _FLOPS:
+        setattr(cupy.linalg, name, _on_host(name, getattr(cupy.linalg, name)))
+
+
+def _sort(dtype: Any, data: int, _keys: int, shape: Sequence[int]) -> None:
+    _rows_to_sort(dtype, data, shape).sort()
+
+
+def _argsort(dtype: Any, indices: int, data: int, _keys: int, shape: Sequence[int]) -> None:
+    order = _rows_to_sort(dtype, data, shape).argsort(kind="stable")
+    memory(indices, order.size, np.intp)[:] = order.ravel()
+
+
+def _rows_to_sort(dtype: Any, data: int, shape: Sequence[int]) -> NDArray[Any]:
+    for activity in listeners:
+        activity.sorts += 1
+    return memory(data, math.prod(shape), dtype).reshape(shape)
+
+
+def _on_host(name: str, original: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(original)
+    def decompose(matrices: Any, *others: Any, **options: Any) -> Any:
+        short, long = sorted(matrices.shape[-2:])
+        count = math.prod(matrices.shape[:-2])
+        loops = name == "qr" or (name == "svd" and long > _LARGEST_BATCHED_SVD)
+        flops = _FLOPS[name] * count * long * short**2
+        note_library_call(name, matrices.dtype.char, flops, count if loops else 1)
+        others = tuple(_view(one) if hasattr(one, "strides") else one for one in others)
+        found = getattr(np.linalg, name)(_view(matrices), *others, **options)
+        # CuPy hands back cuSOLVER's column-major vectors as they are.
+        if isinstance(found, tuple):
+            return tuple(_to_device(one, name != "svd" and one.ndim > 1) for one in found)
+        return _to_device(found, False)
+
+    return decompose
+
+
+def _view(array: Any) -> NDArray[Any]:
+    first = memory(array.data.ptr, min(array.size, 1), array.dtype)
+    return np.lib.stride_tricks.as_strided(first, array.shape, array.strides)
+
+
+def _to_device(values: NDArray[Any], column_major: bool) -> Any:
+    import cupy
+
+    array = cupy.empty((values.mT if column_major else values).shape, values.dtype)
+    array = array.mT if column_major else array
+    _view(array)[...] = values
+    return array
