@@ -13,6 +13,14 @@ from numpy.typing import NDArray
 
 from mmv_gpu.backend import Array, Backend
 
+from ._cuda import operations
+from ._cuda.kernel import can_stride
+from ._cuda.toolkit import check_toolkit
+
+# CuPy stages an upload in pinned memory, rounded up to a power of two, and never frees it. That
+# spares small uploads a wait; a large one goes through the driver's own small buffers instead.
+_MOST_PINNED_BYTES = 4 * 2**20
+
 
 class CupyBackend(Backend):
     """CuPy on one GPU."""
@@ -27,21 +35,26 @@ class CupyBackend(Backend):
     def on(cls, device: str | None) -> Self:
         if device == "cpu":
             raise RuntimeError("CuPy runs on a GPU only")
-        names = cls.devices()
-        if not names:
-            raise RuntimeError("no GPU or driver found")
-        if device is None or device == "cuda":
-            return cls(xp, cupy.cuda.Device())
-        if device not in names:
+        try:
+            names = cls._names()
+        except cupy.cuda.runtime.CUDARuntimeError as error:
+            raise RuntimeError(f"no usable GPU or driver ({error})") from error
+        if device not in (None, "cuda", *names):
             raise RuntimeError(f"it sees only {', '.join(names)}")
-        return cls(xp, cupy.cuda.Device(names.index(device)))
+        gpu = cupy.cuda.Device(names.index(device) if device in names else None)
+        check_toolkit(gpu.id)
+        return cls(xp, gpu)
 
     @classmethod
     def devices(cls) -> list[str]:
         try:
-            return [f"cuda:{index}" for index in range(cupy.cuda.runtime.getDeviceCount())]
+            return cls._names()
         except cupy.cuda.runtime.CUDARuntimeError:
             return []
+
+    @staticmethod
+    def _names() -> list[str]:
+        return [f"cuda:{index}" for index in range(cupy.cuda.runtime.getDeviceCount())]
 
     @property
     def label(self) -> str:
@@ -52,9 +65,20 @@ class CupyBackend(Backend):
         if source is not None and source.label != self.label:
             return self._from_other_gpu(array, source)
         with self.context():
+            if isinstance(array, np.ndarray):
+                return self._upload(array)
             array = cupy.asarray(array)
             # PyTorch aborts the process if DLPack hands it a negative stride.
             return array.copy() if min(array.strides, default=0) < 0 else array
+
+    def _upload(self, array: NDArray[Any]) -> Array:
+        # A product takes a transposed matrix as it is, but copies a transposed stack every time.
+        order = "F" if array.ndim == 2 and array.flags.fnc else "C"
+        if array.nbytes <= _MOST_PINNED_BYTES:
+            return cupy.asarray(array, order=order)
+        uploaded = cupy.empty(array.shape, array.dtype.newbyteorder("="), order)
+        uploaded.set(array.astype(uploaded.dtype, copy=False))
+        return uploaded
 
     def _from_other_gpu(self, array: Array, source: Backend) -> Array:
         # CuPy copies only contiguous arrays between GPUs, and on the receiver's stream alone.
@@ -83,29 +107,41 @@ class CupyBackend(Backend):
             cached = cupy.get_default_memory_pool().free_bytes()
             return int(cupy.cuda.runtime.memGetInfo()[0] + cached)
 
+    def sum_squares(self, array: Array, axis: int) -> Array:
+        suits = can_stride(array) and array.shape[axis] <= operations.LONGEST_SUM
+        if suits and array.dtype.kind in "fc" and operations.SUM_SQUARES.works(array.dtype):
+            return operations.SUM_SQUARES.launch(array, axis)
+        return super().sum_squares(array, axis)
+
     def top_indices(self, scores: Array, count: int) -> Array:
-        # argpartition waits for the device twice. Selecting by value does not.
-        batch, length = scores.shape
-        mask = self.top_mask(scores, count)
-        slot = cupy.where(mask, cupy.cumsum(mask, axis=-1) - 1, count)
-        chosen = cupy.zeros((batch, count + 1), dtype=cupy.int64)
-        chosen[cupy.arange(batch)[:, None], slot] = cupy.arange(length)
-        chosen = chosen[:, :count]
-        return self.take_along(chosen, cupy.argsort(-self.take_along(scores, chosen), axis=-1))
+        suits = can_stride(scores) and count <= operations.MOST_RANKED
+        if suits and scores.dtype.kind == "f" and operations.TOP_INDICES.works(scores.dtype):
+            return operations.TOP_INDICES.launch(scores, count)
+        return super().top_indices(scores, count)
 
     def top_mask(self, scores: Array, count: int) -> Array:
-        # partition selects only towards the small end, and cannot order NaN: fmin puts that last.
-        negated = cupy.fmin(-scores, cupy.inf)
-        cut = cupy.partition(negated, count - 1, axis=-1)[:, count - 1 : count]
-        above, tied = negated < cut, negated == cut
-        room = count - cupy.sum(above, axis=-1, keepdims=True)
-        return above | (tied & (cupy.cumsum(tied, axis=-1) <= room))
+        suits = can_stride(scores) and scores.dtype.kind == "f"
+        if suits and operations.TOP_MASK.works(scores.dtype):
+            return operations.TOP_MASK.launch(scores, count)
+        return super().top_mask(scores, count)
+
+    def take_along(self, array: Array, indices: Array) -> Array:
+        suits = can_stride(array) and can_stride(indices)
+        if suits and operations.TAKE_ALONG.works(array.dtype, indices.dtype):
+            return operations.TAKE_ALONG.launch(array, indices)
+        return super().take_along(array, indices)
 
     def put(self, array: Array, indices: Array | slice, values: Array) -> Array:
         array[indices] = values
         return array
 
     def inverse_cholesky(self, matrices: Array) -> Array:
+        suits = can_stride(matrices) and matrices.shape[-1] <= operations.LARGEST_ORDER
+        if suits and operations.INVERSE_CHOLESKY.works(matrices.dtype):
+            return operations.INVERSE_CHOLESKY.launch(matrices)
+        return self._inverse_cholesky_by_cusolver(matrices)
+
+    def _inverse_cholesky_by_cusolver(self, matrices: Array) -> Array:
         # Importing this needs cuBLAS, which a machine without a GPU lacks.
         from cupyx.scipy.linalg import solve_triangular
 

@@ -1,0 +1,1 @@
+"""Our own CUDA kernels, and what the CuPy adapter needs to trust them."""

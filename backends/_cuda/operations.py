@@ -1,0 +1,134 @@
+"""`Backend`'s small operations in one launch each, with the examples that check them."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import cupy
+import numpy as np
+from numpy.typing import NDArray
+
+from mmv_gpu.backend import Array, Backend
+
+from .fused import Fused
+from .kernel import SHARED_BYTES, WARP, Kernel, power_of_two, strided
+
+LONGEST_SUM = 2**18
+"""A longer row is too much for the one block that it would get."""
+MOST_RANKED = 2048
+"""The most indices that `top` puts in order, by comparing all pairs in shared memory."""
+LARGEST_ORDER = 160
+"""A larger matrix is too much for one block, and repays cuSOLVER's launches."""
+
+_THREADS = 256
+_MOST_THREADS = 512  # any kernel of up to 128 registers can launch as many
+_ENTRIES_FOR_A_THREAD = 8  # fewer do not repay the barriers
+_KEY_BYTES = 16  # of Key in top.cu
+
+_take_along_kernel = Kernel("take_along")
+_sum_squares_kernel = Kernel("sum_squares")
+_top_kernel = Kernel("top")
+_inverse_cholesky_kernel = Kernel("inverse_cholesky")
+
+
+def _take_along(array: Array, indices: Array) -> Array:
+    indices = cupy.broadcast_to(indices, (*array.shape[:-1], indices.shape[-1]))
+    taken = cupy.empty(indices.shape, array.dtype)
+    arguments = (strided(array), strided(indices), taken, np.int64(taken.size))
+    blocks = math.ceil(taken.size / _THREADS)
+    _take_along_kernel[array.dtype, indices.dtype]((blocks,), (_THREADS,), arguments)
+    return taken
+
+
+def _sum_squares(array: Array, axis: int) -> Array:
+    rows = array if axis == -1 else array.mT
+    sums = cupy.empty(rows.shape[:-1], array.dtype.char.lower())
+    lanes = power_of_two(rows.shape[-1] // _ENTRIES_FOR_A_THREAD, 1, _THREADS)
+    across = rows.ndim > 1 and rows.shape[-2] > 1 and abs(rows.strides[-2]) < abs(rows.strides[-1])
+    if across:  # leave room for a warp of neighbouring rows
+        lanes = min(lanes, _THREADS // power_of_two(rows.shape[-2], 1, WARP))
+    _sum_squares_kernel[array.dtype](
+        (math.ceil(sums.size * lanes / _THREADS),),
+        (_THREADS,),
+        (strided(rows), sums, np.int64(sums.size), np.int32(lanes), np.bool_(across)),
+        shared_mem=_THREADS * sums.itemsize,
+    )
+    return sums
+
+
+def _top_mask(scores: Array, count: int) -> Array:
+    mask = cupy.empty(scores.shape, bool)
+    _select(scores, count, mask, None)
+    return mask
+
+
+def _top_indices(scores: Array, count: int) -> Array:
+    indices = cupy.empty((scores.shape[0], count), np.int64)
+    _select(scores, count, None, indices)
+    return indices
+
+
+def _select(scores: Array, count: int, mask: Array | None, indices: Array | None) -> None:
+    batch, length = scores.shape
+    if not 1 <= count <= length:  # the kernel would search past its histogram
+        raise ValueError(f"cannot take the largest {count} of {length} scores")
+    _top_kernel[scores.dtype](
+        (batch,),
+        (power_of_two(length // _ENTRIES_FOR_A_THREAD, WARP, _MOST_THREADS),),
+        (strided(scores), np.int32(count), mask, indices),
+        shared_mem=0 if indices is None else count * _KEY_BYTES,
+    )
+
+
+def _inverse_cholesky(matrices: Array) -> Array:
+    order = matrices.shape[-1]
+    inverses = cupy.empty(matrices.shape, matrices.dtype)
+    row_bytes = order * matrices.itemsize
+    in_shared = (order + 1) * row_bytes <= SHARED_BYTES
+    _inverse_cholesky_kernel[matrices.dtype](
+        (math.prod(matrices.shape[:-2]),),
+        (power_of_two(order**2 // (2 * _ENTRIES_FOR_A_THREAD), WARP, _MOST_THREADS),),
+        (strided(matrices), inverses, np.bool_(in_shared)),
+        shared_mem=(1 + order * in_shared) * row_bytes,
+    )
+    return inverses
+
+
+def draw(dtype: Any, *shape: int) -> NDArray[Any]:
+    """Seeded values of any `dtype`, for an example."""
+    real, imaginary = 4 * np.random.default_rng(0).standard_normal((2, *shape))
+    kind = np.dtype(dtype).kind
+    return np.asarray({"c": real + 1j * imaginary, "b": real > 0}.get(kind, real)).astype(dtype)
+
+
+def _indexed_rows(dtype: Any, index_dtype: Any) -> Iterator[tuple[Any, ...]]:
+    yield draw(dtype, 3, 4, 50), (draw(np.int64, 3, 1, 30) % 50).astype(index_dtype)
+
+
+def _rows_and_columns(dtype: Any) -> Iterator[tuple[Any, ...]]:
+    yield draw(dtype, 3, 3, 700), -1
+    yield draw(dtype, 2, 70, 50), -2
+
+
+def _tied_scores(dtype: Any) -> Iterator[tuple[Any, ...]]:
+    scores = draw(dtype, 3, 700)
+    scores[1] = scores[1].round()
+    scores[2, :3] = np.nan, np.inf, -np.inf
+    yield scores, 90
+
+
+def _stacks_with_one_indefinite(dtype: Any) -> Iterator[tuple[Any, ...]]:
+    for order in (40, 110):  # in shared memory, and too large for it
+        rows = draw(dtype, 2, order, 3 * order)
+        matrices = rows @ rows.conj().mT
+        matrices[0, 5, 5] = -1
+        yield (matrices,)
+
+
+TAKE_ALONG = Fused("take_along", _take_along, Backend.take_along, _indexed_rows)
+SUM_SQUARES = Fused("sum_squares", _sum_squares, Backend.sum_squares, _rows_and_columns)
+TOP_MASK = Fused("top_mask", _top_mask, Backend.top_mask, _tied_scores)
+TOP_INDICES = Fused("top_indices", _top_indices, Backend.top_indices, _tied_scores)
+INVERSE_CHOLESKY = Fused(
+    "inverse_cholesky", _inverse_cholesky, Backend.inverse_cholesky, _stacks_with_one_indefinite
+)
