@@ -11,7 +11,8 @@ from mmv_gpu._core.monitor import Monitor
 from mmv_gpu._core.problem import Outcome, Problem
 from mmv_gpu._core.projection import RowProjection
 from mmv_gpu._core.settings import real_number, whole_number
-from mmv_gpu._linalg.arrays import HostArray, cast, energy, epsilon, is_double
+from mmv_gpu._linalg.arrays import HostArray, cast, energy, is_double
+from mmv_gpu._linalg.spectrum import numerical_rank
 from mmv_gpu._methods import Method
 from mmv_gpu.backend import Array
 
@@ -87,12 +88,8 @@ def formula_3_3(spark: Any, rank: Any) -> HostArray:
 
 def _default_sparsity(problem: Problem) -> HostArray:
     """Formula (3.3), taking the spark of Φ to be that of a generic matrix: its rank plus one."""
-    backend = problem.backend
-    rank = problem.unit.rank
-    values = backend.to_host(backend.xp.linalg.svdvals(problem.y))
-    noise = max(problem.y.shape[2:]) * epsilon(backend, problem.y.dtype) * values[..., :1]
-    y_rank = np.count_nonzero(values > noise, axis=-1).max(axis=-1)
-    rows = formula_3_3(rank + 1, y_rank)
+    y_rank = numerical_rank(problem.backend, problem.y).max(axis=-1)
+    rows = formula_3_3(problem.unit.rank + 1, y_rank)
     return np.asarray(np.maximum(rows, 0) // problem.group_size)
 
 

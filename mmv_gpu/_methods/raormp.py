@@ -13,6 +13,7 @@ from mmv_gpu._linalg.arrays import (
     per_problem,
     upload,
 )
+from mmv_gpu._linalg.spectrum import principal_rows
 from mmv_gpu._methods import Method
 from mmv_gpu._methods._dense import written_out
 from mmv_gpu._methods._finish import fit_workspace, refit
@@ -55,8 +56,7 @@ def solve(
 def _principal_first(unit: Problem) -> Array:
     """Y as (B, 1, J, M) orthogonal signals of falling energy; every support fits them as well."""
     xp = unit.backend.xp
-    _, strengths, directions = xp.linalg.svd(unit.y, full_matrices=False)
-    signals = strengths[..., None] * directions
+    signals = principal_rows(unit.backend, unit.y)
     # J stays as it is, since the stop rule counts the noise by it.
     return xp.concat([signals, xp.zeros_like(unit.y[:, :, signals.shape[2] :, :])], axis=2)
 

@@ -132,8 +132,14 @@ class DenseSensing(Sensing):
     def forward(self, signals: Array) -> Array:
         if not self.shared:  # CuPy would copy a transposed stack at every product
             return (self.matrix @ signals.mT).mT
-        if signals.shape[0] == signals.shape[1] == 1:  # too little work to repay `_transpose`
+        xp = self.backend.xp
+        batch, channels, count, n = signals.shape
+        if batch == channels == 1:  # too little work to repay `_transpose`
             return (self.matrix[0, 0, ...] @ signals[0, 0, ...].mT).mT[None, None, ...]
+        if channels > 1 and math.prod(self.matrix.shape) > BLOCK_ENTRIES:  # a transposed stack too
+            flat = xp.reshape(xp.permute_dims(signals, (1, 0, 2, 3)), (channels, batch * count, n))
+            product = xp.reshape(self.matrix[0, ...] @ flat.mT, (channels, -1, batch, count))
+            return xp.permute_dims(product, (2, 0, 3, 1))
         return multiply(self.backend, signals, self._transpose)
 
     def adjoint(self, measurements: Array) -> Array:
