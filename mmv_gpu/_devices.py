@@ -1,8 +1,10 @@
 """Finding the adapters, choosing where to work, and moving arrays there."""
 
+import math
 import re
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any
@@ -18,6 +20,11 @@ _INSTALL_HINT = (
     'clone of mmv-gpu, pip install ".[cuda12]", ".[cuda13]" or ".[torch]". '
     "device='auto' uses the CPU when there is no GPU."
 )
+
+# An estimate, not a measurement: a solve's hundreds of launches and its waits keep a GPU's host
+# busy for some milliseconds, in which a CPU does this many multiply-adds.
+_WORK_WORTH_A_GPU = 2 * 10**8
+_PRODUCTS_IN_A_SOLVE = 20  # with Φ, for an easy problem
 
 
 @cache
@@ -64,8 +71,26 @@ def is_numpy(backend: Backend) -> bool:
     return bool(backend.xp.__name__ == "numpy")
 
 
-def choose_backend(homes: Sequence[Backend], device: object, name: str | None) -> Backend:
-    """Where to work, given where the inputs are and the caller's `device` and `backend`."""
+def repays_a_gpu(phi: tuple[int, ...], y: tuple[int, ...] | None) -> bool:
+    """Whether to move a problem of these shapes. With no `y` yet, a batch of any size may come."""
+    if y is None or len(phi) < 2 or not y:  # a wrong shape is refused later
+        return True
+    m, n = phi[-2:]
+    products, grams = _PRODUCTS_IN_A_SOLVE * n * math.prod(y), math.prod(phi) * min(m, n)
+    return products + grams >= _WORK_WORTH_A_GPU
+
+
+def choose_backend(
+    homes: Sequence[Backend], device: object, name: str | None, *, large: bool = True
+) -> Backend:
+    """Where to work, given where the inputs are and the caller's `device` and `backend`.
+
+    Under "auto", only a `large` problem leaves the host for a GPU.
+    """
+    # An input's own device is taken even if we have no name for it, as with Apple's.
+    owners = [one for one in homes if type(one.device) is type(device) and one.device == device]
+    if owners and not isinstance(device, str) and name is None:
+        return owners[0]
     wanted = _device_name(device)
     # An input that is already on an accelerator has the first say, and NumPy the last.
     home = max(homes, key=lambda one: (one.label != "cpu", not is_numpy(one)))
@@ -83,10 +108,10 @@ def choose_backend(homes: Sequence[Backend], device: object, name: str | None) -
     if may_stay and (wanted in (None, home.label) or (wanted in ("cuda", "auto") and on_gpu)):
         return home
     if wanted == "auto":
-        try:
-            return _first_usable(candidates, "cuda")
-        except RuntimeError:
-            return home if may_stay else _first_usable(candidates, None)
+        if large or on_gpu:
+            with suppress(RuntimeError):
+                return _first_usable(candidates, "cuda")
+        return home if may_stay else _first_usable(candidates, None)
     if wanted is None and on_gpu and name != "numpy":
         wanted = home.label
     return _first_usable(candidates, wanted)
@@ -102,7 +127,8 @@ def _adapts(name: str, backend: Backend) -> bool:
 def _device_name(device: object) -> str | None:
     if device is None:
         return None
-    name = str(device)  # a torch.device prints as its name
+    # A torch.device prints as its name, and CuPy's as <CUDA Device 0>.
+    name = re.sub(r"^<CUDA Device (\d+)>$", r"cuda:\1", str(device))
     if not re.fullmatch(r"cpu|auto|cuda(:\d+)?", name):
         raise ValueError(f"device must be None, 'cpu', 'cuda', 'cuda:1' or 'auto', not {device!r}")
     return name

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import mmv_gpu as mmv
 from mmv_gpu import _devices
+from mmv_gpu._call.matrices import Matrices
 from mmv_gpu.backend import Backend
 
 PHI, Y, TRUTH = mmv.make_problem(50, 20, 3, 4)
@@ -65,10 +66,42 @@ def install(monkeypatch):
 @pytest.mark.parametrize(("cupy", "torch"), [(TwoGpus, NoGpu), (NoGpu, TwoGpus)])
 def test_work_goes_to_the_device_and_the_result_comes_home(install, cupy, torch, device, used):
     install(cupy=cupy, torch=torch)
-    result = mmv.solve(PHI, Y, 3, device=device)
+    phi, y, truth = mmv.make_problem(batch=20)  # enough to repay a GPU
+    result = mmv.solve(phi, y, 50, device=device)
     assert result.device == used
     assert type(result.solution) is np.ndarray
-    assert_allclose(result.solution, TRUTH, atol=1e-12)
+    assert_allclose(result.solution, truth, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("phi", "y", "used"),
+    [
+        ((150, 500), (150, 10), "cpu"),
+        ((150, 500), (12, 150, 10), "cpu"),
+        ((150, 500), (13, 150, 10), "cuda:0"),
+        ((20, 150, 500), (150, 20), "cuda:0"),
+        ((400, 1300), (400,), "cuda:0"),
+        ((20, 50), None, "cuda:0"),
+    ],
+)
+def test_auto_keeps_a_small_host_problem_on_the_cpu(install, phi, y, used):
+    install(cupy=TwoGpus, torch=NoGpu)
+    phi = np.broadcast_to(1.0, phi)
+    assert Matrices(phi, "auto", None, y_shape=y).backend.label == used
+    assert Matrices(phi, "cuda", None, y_shape=y).backend.label == "cuda:0"
+
+
+def test_auto_leaves_a_small_problem_on_its_gpu(install):
+    install(cupy=TwoGpus, torch=NoGpu)
+    homes = [_devices.home_of(PHI), TwoGpus.on("cuda:1")]
+    assert _devices.choose_backend(homes, "auto", None, large=False).label == "cuda:1"
+
+
+def test_an_inputs_own_device_is_accepted():
+    y = strict.asarray(Y, device=strict.Device("device1"))
+    assert mmv.solve(PHI, y, 3, device=y.device).device == str(y.device)
+    with pytest.raises(ValueError, match="device must be"):
+        mmv.solve(PHI, y, 3, device=strict.Device("device2"))
 
 
 def test_the_data_moves_once(install):

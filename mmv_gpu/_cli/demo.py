@@ -11,16 +11,20 @@ _BATCH = 64
 
 
 def run_demo(device: str) -> None:
-    # Untimed: a device's first use loads libraries and compiles kernels.
-    phi, y, _ = make_problem(_N, _M, _K, _J, seed=1)
-    solve(phi, y, _K, device=device)
+    batches = {"one problem": None, f"batch of {_BATCH}": _BATCH}
+    problems = {name: make_problem(_N, _M, _K, _J, batch=batch) for name, batch in batches.items()}
+    # Untimed: a first solve loads libraries, and on a GPU compiles kernels for its shapes.
+    for phi, y, _ in problems.values():
+        solve(phi, y, _K, device=device)
 
     print(f"Recovering {_K} nonzero rows of {_N} from {_M} measurements of {_J} signals")
-    for name, batch in {"one problem": None, f"batch of {_BATCH}": _BATCH}.items():
-        phi, y, truth = make_problem(_N, _M, _K, _J, batch=batch)
+    for name, (phi, y, truth) in problems.items():
         started = time.perf_counter()
         result = solve(phi, y, _K, device=device)
         seconds = time.perf_counter() - started
         errors = np.linalg.matrix_norm(result.solution - truth) / np.linalg.matrix_norm(truth)
         print(f"  {name:<13}device {result.device}  error {errors.max():.1e}  time {seconds:.3f} s")
     print("The error is relative to the true solution; for the batch it is the largest.")
+    print("Each time is that of a second solve, without the loading and compiling of the first.")
+    if device == "auto" and result.device == "cpu":
+        print("No GPU was used; `mmv-gpu info` says why.")
