@@ -9,7 +9,7 @@ import numpy as np
 
 from mmv_gpu._call.inputs import Input, check_finite, read_input
 from mmv_gpu._call.shapes import PhiShape
-from mmv_gpu._devices import choose_backend, load_adapter
+from mmv_gpu._devices import choose_backend, load_adapter, repays_a_gpu
 from mmv_gpu._linalg.arrays import (
     conj,
     dtype_for,
@@ -65,6 +65,7 @@ class Matrices:
         jsm2: bool = False,
         lasting: bool = False,
         y_home: Backend | None = None,
+        y_shape: tuple[int, ...] | None = None,
     ) -> None:
         self.is_operator = is_operator(phi)
         if self.is_operator:
@@ -73,7 +74,8 @@ class Matrices:
         else:
             self._input = read_input("phis" if jsm2 else "phi", phi)
             homes = [self._input.home] if y_home is None else [y_home, self._input.home]
-            self.backend = choose_backend(homes, device, backend)
+            large = repays_a_gpu(self._input.shape, y_shape)
+            self.backend = choose_backend(homes, device, backend, large=large)
         self.shape = PhiShape(self._input.shape, jsm2)
         self._keep_pieces = lasting and not self._input.is_mapped
         self._placed: dict[tuple[Any, int, int], Placed] = {}
