@@ -2,12 +2,12 @@
 
 import io
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
-
-from mmv_gpu._cli.arguments import parse_arguments
-from mmv_gpu._cli.messages import describe_error, show_warning, tell
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 __all__ = ["main"]
 
@@ -26,6 +26,19 @@ _EXPECTED = (
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return the exit status."""
+    try:
+        return _run(argv)
+    except KeyboardInterrupt:
+        print("error: interrupted", file=sys.stderr)
+        return 130
+
+
+def _run(argv: Sequence[str] | None) -> int:
+    # Imported late, so that Ctrl-C is caught in the second that NumPy and SciPy take to load.
+    with _interrupt_held():
+        from mmv_gpu._cli.arguments import parse_arguments
+        from mmv_gpu._cli.messages import describe_error, show_warning, tell
+
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A console that cannot show a file's name must not fail a finished solve.
         sys.stdout.reconfigure(errors="replace")
@@ -35,9 +48,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = show_warning
             arguments.run(arguments)
         sys.stdout.flush()
-    except KeyboardInterrupt:
-        tell("error", "interrupted")
-        return 130
     except BrokenPipeError:
         # The reader, such as `head`, has left. Python would flush again at exit and complain.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -46,3 +56,20 @@ def main(argv: Sequence[str] | None = None) -> int:
         tell("error", describe_error(error))
         return 1
     return 0
+
+
+@contextmanager
+def _interrupt_held() -> Iterator[None]:
+    """Raise Ctrl-C after the block: compiled modules turn it into an ImportError, or lose it."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    received = []
+    signal.signal(signal.SIGINT, lambda number, _: received.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if received:
+        raise KeyboardInterrupt

@@ -7,14 +7,22 @@ from typing import Any, NoReturn
 from mmv_gpu import __version__
 from mmv_gpu._cli.demo import run_demo
 from mmv_gpu._cli.info import run_info
+from mmv_gpu._cli.inputs import INPUTS
 from mmv_gpu._cli.solve import run_solve
 from mmv_gpu._methods import METHOD_NAMES
 from mmv_gpu._methods.auto import EFFORTS
 
 _FILES = (
-    "Files are .npy, .npz, .mat, .csv, .tsv or .txt. Name a variable where a file holds several: "
-    "mmv-gpu solve data.mat:Phi data.mat:Y -o result.mat"
+    "Inputs are .npy, .npz, .mat, .h5, .mtx, or tables: .csv, .tsv, .txt or .dat, also gzipped. "
+    "Name a variable where a file holds several: mmv-gpu solve data.mat:Phi data.mat:Y -o out.mat"
 )
+_TABLES = (
+    "For each input: whether its table has a header (or how many rows it has), whether its first "
+    "column is an index, and which columns to take. Those are names, numbers from 1, or ranges "
+    "with both ends, as in fat,protein or 3:10 or wl1:. An input without chosen columns gets the "
+    "rest of a table that it shares: mmv-gpu solve data.csv data.csv --y-columns fat -o out.csv"
+)
+_ANSWERS = {"yes": True, "no": False}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -42,6 +50,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     solve = commands.add_parser("solve", help="solve a problem held in files", epilog=_FILES)
     solve.set_defaults(run=run_solve)
     _add_solve_arguments(solve)
+    _add_table_arguments(solve)
 
     info = commands.add_parser("info", help="list the backends and devices")
     info.set_defaults(run=lambda _: run_info())
@@ -59,7 +68,13 @@ def _add_solve_arguments(parser: argparse.ArgumentParser) -> None:
     add("phi", metavar="PHI", help="M x N, or B x M x N for one matrix per problem")
     add("y", metavar="Y", help="a vector of M, M x J, or B x M x J for a batch")
     add("-o", "--output", metavar="OUT", required=True, help="the file for the solution")
-    add("--sparsity", metavar="K", type=int, help="the most nonzero rows (default: from the data)")
+    count = parser.add_mutually_exclusive_group().add_argument
+    count(
+        "--sparsity",
+        metavar="K",
+        type=_sparsity,
+        help="the most nonzero rows, or dominant for those that stand out (default: from the data)",
+    )
     add(
         "--method",
         metavar="NAME",
@@ -77,6 +92,9 @@ def _add_solve_arguments(parser: argparse.ArgumentParser) -> None:
         help="rows enter in consecutive groups of G, which --sparsity counts",
     )
     add("--noise-std", metavar="STD", type=float, help="the noise's standard deviation per entry")
+    add("--ridge", metavar="X", type=float, help="a penalty on the solution's size, without units")
+    add("--include", metavar="ROWS", help="rows that must stay: 0,7, or names of PHI's columns")
+    add("--sum-to-one", action="store_true", default=None, help="each column of S sums to 1")
     add("--effort", choices=EFFORTS, help="how long the auto method searches (default: normal)")
     add("--max-iter", metavar="COUNT", type=int, help="the most iterations for a problem")
     add("--tol", type=float, help="the method's stopping tolerance")
@@ -85,3 +103,29 @@ def _add_solve_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="draw row energies and convergence, such as to a .png or .pdf",
     )
+
+
+def _add_table_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("tables", _TABLES).add_argument
+    for name in INPUTS:
+        flag = f"--{name.replace('_', '-')}"
+        add(f"{flag}-header", metavar="yes|no|ROWS", type=_header)
+        add(f"{flag}-index", metavar="yes|no", type=_yes_or_no)
+        add(f"{flag}-columns", metavar="LIST")
+
+
+def _sparsity(text: str) -> int | str:
+    try:
+        return text if text == "dominant" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give a count or dominant, not {text!r}") from None
+
+
+def _yes_or_no(text: str) -> bool:
+    if text.lower() not in _ANSWERS:
+        raise argparse.ArgumentTypeError(f"give yes or no, not {text!r}")
+    return _ANSWERS[text.lower()]
+
+
+def _header(text: str) -> bool | int:
+    return (int(text) or False) if text.isdecimal() else _yes_or_no(text)

@@ -10,8 +10,12 @@ _AS_FLAGS = {
     r"takes no 'effort'; its settings: .*": "takes no --effort",
     r"\b(method|device)='([\w:]+)'": r"--\1 \2",
     r"\bnonnegative=True": "--nonnegative",
+    r"\bsum_to_one(?:=True)?": "--sum-to-one",
+    r"\bsparsity=['\"]dominant['\"]": "--sparsity dominant",
+    r"\b(?:mmv\.|mmv_gpu\.)?solve_path\b|\bmax_sparsity\b": "--path",
+    r"\bridge=": "--ridge ",
     r"\bmax_iter or tol\b": "--max-iter or --tol",
-    r"\b(max|noise|group)_(iter|std|size)\b": r"--\1-\2",
+    r"\b(max|noise|group)_(iter|std|cov|size)\b": r"--\1-\2",
     r"\bpass None\b": "leave it out",
     r"(NaN|infinity) at \[.*\]": r"\g<0>, counting from 0",
     r"must be None, ": "must be ",
@@ -24,17 +28,17 @@ def tell(kind: str, text: str) -> None:
 
 def show_warning(message: Warning | str, *_: object, **__: object) -> None:
     """Stands in for `warnings.showwarning`."""
-    tell("warning", _with_flags(str(message)))
+    tell("warning", with_flags(str(message)))
 
 
 def describe_error(error: Exception) -> str:
     if isinstance(error, FileError):
         return str(error)  # it holds file names, which must stay as typed
     silent = "out of memory" if isinstance(error, MemoryError) else type(error).__name__
-    return _with_flags(str(error)) or silent
+    return with_flags(str(error)) or silent
 
 
-def _with_flags(text: str) -> str:
+def with_flags(text: str) -> str:
     for pattern, flag in _AS_FLAGS.items():
         text = re.sub(pattern, flag, text)
     return text

@@ -12,27 +12,33 @@ from mmv_gpu import solve
 from mmv_gpu._call.shapes import PhiShape, Shapes
 from mmv_gpu._cli.files import FileError, check_output, write_arrays
 from mmv_gpu._cli.files.write import MAT_VARIABLE_LIMIT_BYTES
-from mmv_gpu._cli.inputs import load_problem
-from mmv_gpu._cli.messages import tell
+from mmv_gpu._cli.inputs import input_specs, load_inputs
+from mmv_gpu._cli.messages import tell, with_flags
 from mmv_gpu._cli.picture import check_picture, save_picture
+from mmv_gpu._cli.rows import describe_names, included_rows
 
 # The solution comes first: it is what a format with room for one array gets.
 _SAVED = ("solution", "support", "residual", "iterations", "status")
 _PASSED_ON = (
-    "sparsity", "method", "device", "nonnegative", "group_size", "noise_std", "effort", "max_iter",
-    "tol",
+    "sparsity", "method", "device", "nonnegative", "group_size", "noise_std", "ridge", "sum_to_one",
+    "effort", "max_iter", "tol",
 )  # fmt: skip
 
 
 def run_solve(arguments: argparse.Namespace) -> None:
-    output, picture, inputs = arguments.output, arguments.plot, [arguments.phi, arguments.y]
-    check_output(output, inputs)
+    flags, output, picture = vars(arguments), arguments.output, arguments.plot
+    specs = list(input_specs(flags).values())
+    check_output(output, specs)
     if picture is not None:
-        check_picture(picture, [*inputs, output])
-    phi, y = load_problem(arguments.phi, arguments.y, arguments.method, arguments.device)
+        check_picture(picture, [*specs, output])
+    inputs = load_inputs(flags)
+    options = {name: loaded.array for name, loaded in inputs.items()}
+    phi, y, names = options.pop("phi"), options.pop("y"), inputs["phi"].names
     _check_format_holds_solution(output, phi, y)
+    options |= {name: flags[name] for name in _PASSED_ON if flags[name] is not None}
+    if arguments.include is not None:
+        options["include"] = included_rows(arguments.include, names, arguments.group_size)
 
-    options = {name: value for name in _PASSED_ON if (value := vars(arguments)[name]) is not None}
     started = time.perf_counter()
     result = solve(phi, y, progress=sys.stderr.isatty(), history=picture is not None, **options)
     seconds = time.perf_counter() - started
@@ -44,7 +50,9 @@ def run_solve(arguments: argparse.Namespace) -> None:
         tell(
             "note", "no row stands out from noise; check the order of PHI and Y, or give --sparsity"
         )
-    print(result)
+    print(with_flags(str(result)))
+    if names and result.support.any():
+        print(describe_names(result, names))
     print(f"  {'time':<11}{seconds:.3g} s")
     print(f"Rows count from 0. Wrote {output}{'' if picture is None else f' and {picture}'}")
 

@@ -276,3 +276,81 @@ def test_an_empty_answer_is_explained(run):
     np.save("y.npy", np.random.default_rng(0).standard_normal(Y.shape))
     assert "no row stands out from noise" in run(SOLVE).err[0]
     assert not saved("support").any()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="a process cannot send itself Ctrl-C")
+def test_ctrl_c_during_start_up():
+    script = (
+        "import runpy, signal, sys\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "def interrupt(event, arguments):\n"
+        "    if event == 'import' and arguments[0] == 'numpy':\n"
+        "        signal.raise_signal(signal.SIGINT)\n"
+        "sys.addaudithook(interrupt)\n"
+        "runpy.run_module('mmv_gpu', run_name='__main__')"
+    )
+    done = subprocess.run([sys.executable, "-c", script, "info"], capture_output=True, text=True)
+    assert (done.returncode, done.stdout, done.stderr) == (130, "", "error: interrupted\n")
+
+
+def save_named(name="all.csv"):
+    """Phi's columns as f0 to f39, then Y's as y0 to y3."""
+    header = ",".join([*(f"f{at}" for at in range(40)), *(f"y{at}" for at in range(4))])
+    np.savetxt(name, np.hstack([PHI, Y]), delimiter=",", header=header, comments="")
+
+
+@pytest.mark.parametrize(
+    "flags", ["--y-columns y0:", "--phi-columns 1:40", "--phi-columns :f39 --y-columns 41-44"]
+)
+def test_one_table_holds_both_and_names_the_rows(run, flags):
+    save_named()
+    done = run(f"solve all.csv all.csv -o out.npz {flags}")
+    np.testing.assert_allclose(saved(), TRUTH, atol=1e-12)
+    assert f"names      {', '.join(f'f{row}' for row in ROWS)}\n" in done.out
+    assert len(done.err) == 1  # the header is mentioned once
+
+
+def test_one_table_needs_its_columns_divided(refusal):
+    np.savetxt("phi.csv", PHI, delimiter=",")
+    assert "no column is left" in refusal("solve phi.csv phi.csv -o out.npz --y-columns 1:")
+
+
+def test_a_mismatch_names_what_was_guessed(run):
+    np.savetxt("y.csv", Y[:, :2], "%.17f", ",", header="0,1", comments="")
+    np.save("phi.npy", np.vstack([PHI[0], PHI]))
+    error = run("solve phi.npy y.csv -o out.npz").err[-1]
+    assert re.search(r"21 rows, not 20\. In y.csv, skipped row 1 as a title or header", error)
+    assert run("solve phi.npy y.csv -o out.npz --y-header no").status == 0
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("--sparsity dominant", {"sparsity": "dominant"}),
+        ("--sparsity 3 --ridge 0.1", {"sparsity": 3, "ridge": 0.1}),
+        ("--sparsity 5 --include 0,7", {"sparsity": 5, "include": [0, 7]}),
+        ("--sparsity 5 --include f7,0", {"sparsity": 5, "include": [0, 7]}),
+        ("--group-size 4 --include f9", {"group_size": 4, "include": [2]}),
+        (
+            "--sparsity 3 --nonnegative --sum-to-one",
+            {"sparsity": 3, "nonnegative": True, "sum_to_one": True},
+        ),
+    ],
+)
+def test_options_of_the_fit_reach_the_solver(run, flags, options):
+    save_named()
+    assert run(f"solve all.csv y.npy -o out.npz --phi-columns :f39 {flags}").status == 0
+    np.testing.assert_allclose(saved(), mmv.solve(PHI, Y, **options).solution, atol=1e-12)
+
+
+@pytest.mark.usefixtures("no_solving")
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--sparsity many", "give a count or dominant"),
+        ("--include fat", "its columns have no names"),
+        ("--y-header maybe", "give yes or no"),
+    ],
+)
+def test_unusable_options(refusal, flags, cause):
+    assert cause in refusal(f"{SOLVE} {flags}")

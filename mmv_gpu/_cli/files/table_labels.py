@@ -29,7 +29,7 @@ def is_header(rows: list[list[str]], columns: range, labelled: bool, named: bool
     names_axis = _names_an_axis(corner, index if labelled else first[columns.start + 1 :])
     is_axis = _is_axis(numbers, below[labelled and len(below) > 1 :])  # past a second header
     # Each of these is a sign of a header, but one alone may be a damaged cell.
-    words = sum(is_name(first[at]) and is_number(body[-1][at]) for at in columns)
+    words = sum(is_name(first[at]) and is_number(body[0][at]) for at in columns)
     if signs := (not corner) + words:
         signs += labelled and not corner
         signs += is_axis or _stands_out(numbers, below[0])
@@ -75,7 +75,7 @@ def is_index(names: list[str], cells: list[str], neighbours: list[str]) -> bool 
     return (
         (not name and all(others))
         or (_counts(cells) and is_name(name) and (name.lower() == "no" or _counts(others, (0,))))
-        or (bool(_INDEX_NAME.fullmatch(name)) and _are_whole(cells))
+        or (bool(_INDEX_NAME.fullmatch(name)) and _are_whole(cells[:-1] or cells))
         or (_names_an_axis(name, others) and _runs_one_way(cells))
     )
 

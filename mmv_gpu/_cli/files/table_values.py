@@ -75,6 +75,6 @@ class Converter:
         raise self._error(row, column, problem + hint)
 
     def _error(self, row: Row, column: int, problem: str) -> FileError:
-        if row.number == self.layout.first_line:
+        if row.number == self.layout.first_line and not self.layout.names:
             problem += f"; if this row is a header, pass {self.flag}-header yes"
         return FileError(f"row {row.number}, column {column + 1}: {problem}")

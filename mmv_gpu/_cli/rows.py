@@ -1,0 +1,50 @@
+"""Rows of the solution, by the names that Phi's columns have in its table."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mmv_gpu import Result
+from mmv_gpu._cli.files import FileError
+from mmv_gpu._cli.files.selection import abridged
+from mmv_gpu._cli.messages import tell
+from mmv_gpu._linalg.arrays import HostArray
+
+_NAMES_SHOWN = 30
+
+
+def included_rows(text: str, names: Sequence[str], group_size: int) -> list[int]:
+    """The rows, or groups, that `--include` lists by number from 0 or by name."""
+    items = [text] if text in names else [item.strip() for item in text.split(",")]
+    numbers = [item for item in items if item.isdecimal()]
+    # As for columns, a name wins over a number: wavelengths are both.
+    are_names = bool(numbers) and set(numbers) <= set(names)
+    rows = [
+        int(item)
+        if item in numbers and not are_names
+        else _named(item, names) // max(group_size, 1)
+        for item in items
+    ]
+    if are_names:
+        tell("note", f"--include: took {text} as names of columns; counted from 0 they are {rows}")
+    return list(dict.fromkeys(rows))
+
+
+def _named(name: str, names: Sequence[str]) -> int:
+    if names.count(name) == 1:
+        return names.index(name)
+    if name in names:
+        raise FileError(f"--include: several columns of PHI are named {name!r}")
+    known = f"its columns are {abridged(names)}" if names else "its columns have no names"
+    raise FileError(f"--include: {name!r} is neither a row from 0 nor in PHI; {known}")
+
+
+def describe_names(result: Result, names: Sequence[str]) -> str:
+    """A line of the summary. For a batch it has the columns that any problem chose."""
+    chosen = np.atleast_2d(result.support).any(axis=0)
+    return f"  {'names':<11}{_listed(np.flatnonzero(chosen), names)}"
+
+
+def _listed(rows: HostArray, names: Sequence[str]) -> str:
+    shown = [(names and names[row]) or str(row) for row in rows[:_NAMES_SHOWN]]
+    return ", ".join(shown + ["..."] * (len(rows) > _NAMES_SHOWN))
