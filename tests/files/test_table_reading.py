@@ -104,6 +104,7 @@ def test_untidy_tables(read, text, note):
         ("1,2,3\n4.5,5.5,6.5\n", [[1, 2, 3], [4.5, 5.5, 6.5]]),
         ("time,a\n3,1\n1,2\n2,4\n", [[3, 1], [1, 2], [2, 4]]),
         ("channel (a),channel (b)\n1,2\n3,4\n", [[1, 2], [3, 4]]),
+        ("1e308,-1e308\n1,2\n", [[1e308, -1e308], [1, 2]]),
         ("NaN,-Inf\n1,2\n", [[np.nan, -np.inf], [1, 2]]),
         ("1,2\n1+2i,-3i\n4,5e-1-1e1i\n", [[1, 2], [1 + 2j, -3j], [4, 0.5 - 10j]]),
         (" (1+2j)  (3-4j)\n", [[1 + 2j, 3 - 4j]]),
@@ -254,6 +255,12 @@ def test_what_the_file_leaves_open_is_asked_and_can_be_stated(read):
     assert read(spectra, header=False).array[0].tolist() == [1100, 1102, 1104]
     assert read("A title\n" + spectra, header=True).array.shape == (2, 3)
     assert read(spectra, header=2).array.tolist() == [[0.75, 0.25, 1.5]]
+
+    with pytest.raises(FileError, match="--phi-header"):
+        read("700.5,701.0\n0.5,1.5\n0.2,0.1\n")
+    short = read("V1,V2\n0.3,1,2\n0.1,3,5\n0.7,1,1\n", header=True, index=True)
+    assert (short.names, short.array.shape) == (("V1", "V2"), (3, 2))
+    assert read("a,b,c\nm,s,kg\n1,2,3\n", columns="b").array.tolist() == [[2]]
 
     counted = "".join(f"{row},0.{7 * row % 10}5\n" for row in range(10))
     with pytest.raises(FileError, match="column 1 may be data or the index; pass --phi-index"):

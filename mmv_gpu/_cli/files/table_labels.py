@@ -15,6 +15,7 @@ _AXIS_NAME = re.compile(rf"(?:{_AXES})(?:[ _/]+(?:{_UNITS})| *[(\[].*[)\]])?", r
 _INDEX_NAME = re.compile(r"#|idx?|index|no\.|nr\.?|row|unnamed: 0|.+[ _]id", re.IGNORECASE)
 _INTEGER = re.compile(r"[+-]?\d+")
 _LONG = 8  # so many random numbers are in order once in 20,000 times
+_HUGE = 1e300  # differences of larger numbers can overflow
 _FAR = 10  # wavelengths are at least this many times the absorbances below them
 
 
@@ -101,10 +102,11 @@ def _is_axis(first: list[str], below: list[list[str]]) -> bool:
     cells = [cell for row in below for cell in row]
     steps = abs(np.diff(_values(first)))
     even = len(first) > 2 and steps.max() < 2 * steps.min()
-    far = np.abs(_values(first)).min() > _FAR * np.nanmax(np.abs([0, *_values(cells)]))
+    least, most_below = np.abs(_values(first)).min(), np.nanmax(np.abs([0, *_values(cells)]))
+    far, very_far = least > _FAR * most_below, least > _FAR**2 * most_below > 0
     rounder = _are_whole(first) and not any(map(_INTEGER.fullmatch, cells))
     unlike = rounder or _stands_out(first, below[0]) or (len(first) >= _LONG and far)
-    return sum(map(bool, (far, even, unlike))) > 1
+    return sum(map(bool, (far, very_far, even, unlike))) > 1
 
 
 def _names_an_axis(name: str, others: list[str]) -> bool:
@@ -124,7 +126,7 @@ def _runs_one_way(cells: list[str]) -> bool:
 
 def _values(cells: list[str]) -> list[float]:
     parsed = (parse_number(cell.replace(",", "."), ".") for cell in cells)
-    return [one if isinstance(one, float) and np.isfinite(one) else np.nan for one in parsed]
+    return [one if isinstance(one, float) and abs(one) < _HUGE else np.nan for one in parsed]
 
 
 def _counts(cells: list[str], starts: tuple[int, ...] = (0, 1)) -> bool:

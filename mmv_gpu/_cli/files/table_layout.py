@@ -49,7 +49,8 @@ def find_layout(head: list[str], delimiter: str, selection: Selection) -> Layout
     for at in range(max(top - 1, 0), min(top + (header is not False), len(rows) - 1)):
         is_short = len(sample[at].cells) == width - 1 == len(rows[at + 1]) - 1
         is_short &= at < top or quoted or all(map(is_number, rows[at]))
-        if is_short and lacks_corner(rows[at], [r[0] for r in rows[at + 1 :]], delimiter, quoted):
+        index, is_stated = [cells[0] for cells in rows[at + 1 :]], selection.index and width > 2
+        if is_short and (is_stated or lacks_corner(rows[at], index, delimiter, quoted)):
             rows[at] = ["", *rows[at]]
     named = top > 0 and (width == 1 or len(rows[top - 1]) >= data.stop)
     top += 0 if header is None or stated else header - named
@@ -65,6 +66,8 @@ def find_layout(head: list[str], delimiter: str, selection: Selection) -> Layout
         lost = [at for at, name in enumerate(names) if name and not first[at].strip()]
         data = range(min([data.start, *lost]), len(names) if data.stop == width else data.stop)
         width = len(names)
+    if top > 1 and len(rows[top - 2]) == len(names) > 2 and delimiter != WHITESPACE:
+        names = rows[top - 2]  # the lower of two rows holds units
     names = names if len(names) == width else []
     body = [cells for cells in rows[top:] if len(cells) == width]
     lead, beside = ([cells[at] for cells in body] for at in (data.start, data[:2][-1]))
