@@ -15,7 +15,7 @@ from mmv_gpu.backend import Array, Backend
 
 from ._cuda import operations
 from ._cuda.kernel import can_stride
-from ._cuda.toolkit import check_toolkit
+from ._cuda.toolkit import check_toolkit, plain_reductions
 
 # CuPy stages an upload in pinned memory, rounded up to a power of two, and never frees it. That
 # spares small uploads a wait; a large one goes through the driver's own small buffers instead.
@@ -96,7 +96,8 @@ class CupyBackend(Backend):
     @contextmanager
     def context(self) -> Iterator[None]:
         # A Device keeps the stack of devices to return to, so threads must not share one.
-        with super().context(), cupy.cuda.Device(self.device.id), cupyx.errstate(linalg="ignore"):
+        device = cupy.cuda.Device(self.device.id)
+        with super().context(), device, cupyx.errstate(linalg="ignore"), plain_reductions:
             yield
 
     def synchronize(self) -> None:

@@ -1,6 +1,7 @@
 """The CuPy adapter, on a GPU or on the stand-in for one (`make test-cupy`)."""
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -86,6 +87,20 @@ def test_a_callers_linalg_checks_are_suspended():
         with CupyBackend.on("cuda").context():
             assert cupyx.geterr()["linalg"] == "ignore"
         assert cupyx.geterr()["linalg"] == "raise"
+
+
+@needs_a_gpu
+def test_reductions_are_not_compiled_against_cub_until_the_last_solve_ends(request):
+    setting, change = cupy._core.get_reduction_accelerators, cupy._core.set_reduction_accelerators
+    request.addfinalizer(partial(change, setting()))
+    change(["cub"])
+    callers = setting()
+    first, second = (CupyBackend.on("cuda").context() for _ in range(2))
+    with first:
+        with second:
+            assert setting() == []
+        assert setting() == []
+    assert setting() == callers != []
 
 
 @needs_a_gpu
