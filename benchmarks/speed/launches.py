@@ -1,7 +1,15 @@
-"""What a GPU would be asked to do, counted on PyTorch's CPU tensors. No time is measured."""
+"""What a GPU would be asked to do, counted without one. No time is measured.
 
+PyTorch is counted on its CPU tensors, and CuPy on the stand-in for CUDA that the tests use.
+"""
+
+import multiprocessing
 import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
+
+import numpy as np
 
 import mmv_gpu as mmv
 from benchmarks.records import Row
@@ -14,33 +22,88 @@ _SOLVES: dict[str, tuple[Case, dict[str, Any]]] = {
     "auto, 20 dB": (_BASE._replace(snr_db=20), {"sparsity": 50}),
     "auto, K=120": (_BASE._replace(k=120), {"sparsity": 120}),
     "auto, sparsity unknown": (_BASE, {}),
+    "auto, 20 dB, sparsity unknown": (_BASE._replace(snr_db=20), {}),
+    "auto, K=100, 10 dB": (_BASE._replace(k=100, snr_db=10), {"sparsity": 100}),
     "admm, 100 iterations": (_BASE, {"sparsity": 50, "method": "admm", "max_iter": 100}),
 }
+_LARGE_BATCH = 10_000
+_WARM_UP_BATCH = 64
+# Half of a 24 GB card, which is what a solve would allow itself there.
+_GPU_MEMORY_LIMIT = 12 * 2**30
 
 
 def measure(quick: bool, seed: int) -> list[Row]:
+    # The stand-in must go under CuPy before that is imported, and stays there.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        on_cupy = process.submit(_measure_cupy, quick, seed).result()
+    on_torch = _measure_torch(seed)
+    return [
+        {"solve": name, **on_torch.get(name, {}), **on_cupy.get(name, {})}
+        for name in on_torch | on_cupy
+    ]
+
+
+def _measure_torch(seed: int) -> dict[str, Row]:
     try:
         import torch
     except ImportError as error:
-        return [{"not available": str(error)}]
+        return {f"PyTorch is not available: {error}": {}}
     from benchmarks.counting import count_activity
 
-    def count(case: Case, **options: Any) -> Row:
+    def count(case: Case, options: dict[str, Any]) -> Row:
         phi, y, _ = map(torch.from_numpy, case.draw(seed))
         with warnings.catch_warnings(action="ignore"), count_activity() as activity:
             result = mmv.solve(phi, y, **options)
         return {
             "iterations": int(result.iterations.max()),
-            "operations": activity.operations,
-            "host waits": activity.waits,
-            "uploads": activity.uploads,
+            "PyTorch operations": activity.operations,
+            "PyTorch waits": activity.waits,
+            "PyTorch uploads": activity.uploads,
         }
 
-    rows = [{"solve": name, **count(case, **options)} for name, (case, options) in _SOLVES.items()]
-    hard = _BASE._replace(k=140)
+    return {name: count(*solve) for name, solve in _SOLVES.items()} | _one_more_iteration(count)
+
+
+def _measure_cupy(quick: bool, seed: int) -> dict[str, Row]:
+    from tests import cuda_stand_in
+
+    try:
+        cuda_stand_in.install()
+    except cuda_stand_in.Unavailable as error:
+        return {f"CuPy is not available: {error}": {}}
+
+    def count(case: Case, options: dict[str, Any], dtype: Any = np.float64) -> Row:
+        phi, y = (array.astype(dtype) for array in case.draw(seed)[:2])
+        options = options | {"backend": "cupy", "memory_limit": _GPU_MEMORY_LIMIT}
+        with warnings.catch_warnings(action="ignore", category=mmv.ConvergenceWarning):
+            # Our kernels are checked at their first use, which is no part of a solve's cost.
+            mmv.solve(phi, y[:_WARM_UP_BATCH], **options)
+            with cuda_stand_in.count_activity() as activity:
+                result = mmv.solve(phi, y, **options)
+        return {
+            "iterations": int(result.iterations.max()),
+            "CuPy launches": activity.launches,
+            "CuPy waits": activity.waits,
+            "downloaded, kB": activity.bytes_moved["download"] / 1000,
+            "float64 share, %": 100 * activity.float64_share,
+        }
+
+    rows = {name: count(*solve) for name, solve in _SOLVES.items()}
+    for name, case in {"": _BASE, ", 20 dB": _BASE._replace(snr_db=20)}.items():
+        batch = case._replace(batch=64)
+        rows[f"auto, batch of 64, float32{name}"] = count(batch, {"sparsity": 50}, np.float32)
+    if not quick:
+        batch = _BASE._replace(batch=_LARGE_BATCH)
+        rows[f"auto, batch of {_LARGE_BATCH:,}"] = count(batch, {"sparsity": 50})
+    return rows | _one_more_iteration(count)
+
+
+def _one_more_iteration(count: Callable[[Case, dict[str, Any]], Row]) -> dict[str, Row]:
+    """Two budgets that end within one round of steps differ by one iteration alone."""
+    rows = {}
     for method in ("auto", "admm"):
-        # Two budgets that end within one round of steps differ by one iteration alone.
-        short, long = (count(hard, sparsity=140, method=method, max_iter=one) for one in (4, 5))
-        difference = {key: long[key] - short[key] for key in short}
-        rows.append({"solve": f"one more iteration of {method}", **difference})
+        options = {"sparsity": 140, "method": method}
+        short, long = (count(_BASE._replace(k=140), options | {"max_iter": one}) for one in (4, 5))
+        counts = [key for key, value in short.items() if isinstance(value, int)]
+        rows[f"one more iteration of {method}"] = {key: long[key] - short[key] for key in counts}
     return rows
