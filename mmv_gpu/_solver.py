@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mmv_gpu._call.inputs import read_input
+from mmv_gpu._call.inputs import read_y
 from mmv_gpu._call.job import Job
 from mmv_gpu._call.matrices import Matrices
 from mmv_gpu._call.request import read_request
@@ -22,6 +22,8 @@ def solve(
     tol: float | None = None,
     start: Array | None = None,
     noise_std: Array | float | None = None,
+    weights: Array | None = None,
+    noise_cov: Array | None = None,
     nonnegative: bool = False,
     sum_to_one: bool = False,
     group_size: int = 1,
@@ -37,7 +39,8 @@ def solve(
     Args:
         phi: (M, N), shared by a batch, or (B, M, N); real or complex, wide or tall. A SciPy sparse
             matrix or a LinearOperator also serves, on the CPU.
-        y: (M,), (M, J) or (B, M, J). The solution is (N,), (N, J) or (B, N, J).
+        y: (M,), (M, J) or (B, M, J). The solution is (N,), (N, J) or (B, N, J). The masked
+            entries of a masked array are missing.
         sparsity: The most nonzero rows: one number, one per problem, or None to find it.
             "dominant" finds only the rows that stand out from the model's own error.
         method: "auto"; "admm", the published algorithm; or a rival: "somp", "sniht", "mfocuss",
@@ -49,6 +52,11 @@ def solve(
         tol: The method's stopping tolerance. For "auto", a relative residual that is good enough.
         start: A first guess, shaped like the solution.
         noise_std: The standard deviation of an entry of the noise; one number or one per problem.
+            With `weights` or `noise_cov`, that of the weighted and whitened noise.
+        weights: (M,), (M, J) or (B, M, J): the fit minimises Σ weights·|y − phi @ S|². Zero means
+            missing, and only there may `y` hold NaN.
+        noise_cov: The covariance of a column of the noise, up to a factor: (M, M), or (M,) for a
+            diagonal. If it is singular, the directions without variance are left out of the fit.
         nonnegative: Whether S has no negative entry.
         sum_to_one: Whether each column of S sums to one; it needs `nonnegative`.
         group_size: Consecutive rows that enter or leave together; `sparsity` counts such groups.
@@ -62,9 +70,10 @@ def solve(
             seed for "admm". One that the method does not take is an error.
 
     Returns:
-        A `Result` whose arrays are in the library and on the device that `y` came in.
+        A `Result` whose arrays are in the library and on the device that `y` came in. With
+        `weights` or `noise_cov`, its `residual` compares the weighted and whitened norms.
     """
-    given = read_input("y", y)
+    given = read_y(y)
     matrices = Matrices(phi, device, backend, y_home=given.home)
     request = read_request(
         matrices,
@@ -75,6 +84,8 @@ def solve(
         tol=tol,
         start=start,
         noise_std=noise_std,
+        weights=weights,
+        noise_cov=noise_cov,
         nonnegative=nonnegative,
         sum_to_one=sum_to_one,
         group_size=group_size,
@@ -102,7 +113,7 @@ def solve_jsm2(
     `phis` is (J, M, N), shared by a batch, or (B, J, M, N); `y` is (M, J) or (B, M, J). The other
     arguments and the result are those of `solve`, with `method` "auto" or "admm".
     """
-    given = read_input("y", y)
+    given = read_y(y)
     matrices = Matrices(phis, device, backend, jsm2=True, y_home=given.home)
     return Job(matrices, read_request(matrices, given, sparsity, **options)).run()
 
@@ -111,19 +122,27 @@ class Solver:
     """Moves `phi` to the device once, and keeps its factors from one solve to the next.
 
     The arguments are those of `solve`. A `phi` of more than about four million entries, or an
-    operator, is not copied: leave it unchanged while the solver is in use.
+    operator, is not copied: leave it unchanged while the solver is in use. A pickled solver holds
+    `phi` and where to work, but no factors.
     """
 
     def __init__(self, phi: Array, *, device: object = None, backend: str | None = None) -> None:
+        self._placement: dict[str, Any] = {"device": device, "backend": backend}
         self._matrices = matrices = Matrices(phi, device, backend, lasting=True)
         matrices.check_finite()
         if not matrices.shape.per_problem:
             with matrices.backend.context():
                 matrices.place(matrices.working_dtype(), slice(0, 1))
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"phi": self._matrices.given, **self._placement}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Solver.__init__(self, **state)
+
     def solve(self, y: Array, sparsity: Array | int | str | None = None, **options: Any) -> Result:
         """Solve for `y`, (M,), (M, J) or (B, M, J), with the keywords of `mmv_gpu.solve`."""
         if placement := sorted(options.keys() & {"device", "backend"}):
             raise TypeError(f"{placement[0]} is fixed with phi: pass it to Solver(...)")
-        request = read_request(self._matrices, read_input("y", y), sparsity, **options)
+        request = read_request(self._matrices, read_y(y), sparsity, **options)
         return Job(self._matrices, request).run()

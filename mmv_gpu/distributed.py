@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from mmv_gpu._call.inputs import read_input
+from mmv_gpu._call.inputs import read_input, read_y
 from mmv_gpu._call.shapes import PhiShape, Shapes
+from mmv_gpu._call.weights import check_weights_shape, is_per_problem
 from mmv_gpu._core.settings import is_dominant, read_noise_std, read_sparsity
 from mmv_gpu._devices import to_numpy
 from mmv_gpu._linalg.arrays import spans
@@ -62,7 +63,9 @@ def solve(
     shapes = Shapes(PhiShape(tuple(phi.shape), jsm2=False), y.shape)
     own = _take_per_problem(shapes, phi, y, sparsity, options)
     placement = {name: options.pop(name, None) for name in ("device", "backend")}
-    station = Station(None if shapes.phi.per_problem else _computed(phi), placement)
+    if (noise_cov := options.pop("noise_cov", None)) is not None:
+        noise_cov = _computed(_read("noise_cov", noise_cov))
+    station = Station(None if shapes.phi.per_problem else _computed(phi), placement, noise_cov)
 
     pieces = _plan_pieces(shapes, y, workers=len(client.nthreads()))
     with _running(client, station, pieces, own, options) as futures:
@@ -90,7 +93,9 @@ class _ClusterResult(Result):
 
 def _read(name: str, value: Any) -> Array:
     if not isinstance(value, da.Array):
-        return to_numpy(read_input(name, value).array)
+        given = read_y(value) if name == "y" else read_input(name, value)
+        array = to_numpy(given.array)
+        return array if given.missing is None else np.ma.masked_array(array, given.missing)
     if math.isnan(value.size):
         raise ValueError(f"{name} has chunks of unknown size; call {name}.compute_chunk_sizes()")
     return value
@@ -120,6 +125,13 @@ def _take_per_problem(
         own["start"] = start = _read("start", start)
         if start.shape != shapes.solution:
             raise ValueError(f"start must have shape {shapes.solution}, not {start.shape}")
+    if (weights := options.pop("weights", None)) is not None:
+        weights = _read("weights", weights)
+        check_weights_shape(weights.shape, shapes)
+        if is_per_problem(weights.shape):
+            own["weights"] = weights
+        else:
+            options["weights"] = _computed(weights)
     return own
 
 

@@ -14,7 +14,7 @@ from mmv_gpu.backend import Array
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "row_energies"]
+__all__ = ["convergence", "path", "row_energies"]
 
 _MOST_MARKED_ITERATIONS = 50
 
@@ -59,6 +59,25 @@ def convergence(result: Result, ax: "Axes | None" = None, *, problem: int | None
     if (residuals > 0).any():  # Y = 0 leaves nothing for a logarithmic axis to show
         ax.set_yscale("log")
     return _labelled(ax, "iteration", "relative residual")
+
+
+def path(result: Result, ax: "Axes | None" = None) -> "Axes":
+    """Draw the relative residual against the count, for the result of `solve_path`.
+
+    Entry i of `result` stands at count i + 1. `ax` defaults to the axes of a new figure, and is
+    returned.
+    """
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be a Result from solve_path, not {type(result).__name__}")
+    if result.support.ndim != 2:
+        raise ValueError("this result holds one fit; solve_path gives one for every count")
+    residuals = to_numpy(result.residual)
+
+    ax = _axes(ax)
+    ax.plot(np.arange(1, len(residuals) + 1), residuals, "o-", markersize=4, label=result.method)
+    if (residuals > 0).any():
+        ax.set_yscale("log")
+    return _labelled(ax, "sparsity", "relative residual")
 
 
 def _problem_index(result: Result, problem: int | None) -> int | None:

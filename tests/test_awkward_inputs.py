@@ -225,8 +225,8 @@ def test_a_missing_value_in_a_table_or_under_a_mask(base):
     frame.iloc[4, 1] = pd.NA
     with pytest.raises(ValueError, match=r"^y .* at \[4, 1\]"):
         mmv.solve(base.phi, frame)
-    with pytest.raises(ValueError, match=r"^y has a masked entry at \[4, 1\]"):
-        mmv.solve(base.phi, np.ma.masked_equal(base.y, base.y[4, 1]))
+    with pytest.raises(ValueError, match=r"^phi has a masked entry at \[4, 1\]"):
+        mmv.solve(np.ma.masked_equal(base.phi, base.phi[4, 1]), base.y)
 
 
 @pytest.mark.parametrize(

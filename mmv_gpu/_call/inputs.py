@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mmv_gpu._devices import home_of, is_numpy, load_adapter, move
-from mmv_gpu._linalg.arrays import cast, dtype_for, is_complex, spans
+from mmv_gpu._linalg.arrays import HostArray, cast, dtype_for, is_complex, spans
 from mmv_gpu._sensing.operator import is_operator
 from mmv_gpu.backend import Array, Backend
 
-_SCAN_ENTRIES = 2**20
+SCAN_ENTRIES = 2**20
 
 
 class Input(NamedTuple):
@@ -23,6 +23,8 @@ class Input(NamedTuple):
     home: Backend
     double: bool
     complex_: bool
+    missing: HostArray | None = None
+    """The mask of a masked Y."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -47,6 +49,22 @@ class Input(NamedTuple):
                 self.home, part, dtype_for(self.home, double=double, complex_=self.complex_)
             )
         return cast(backend, move(part, self.home, backend), dtype)
+
+    def on_host(self, span: slice | None = None) -> HostArray:
+        """The array, or a `span` of its first axis, in NumPy and double precision."""
+        home = self.home
+        dtype = dtype_for(home, double=home.has_double, complex_=self.complex_)
+        values = home.to_host(self.fetch(home, dtype, span))
+        return np.asarray(values, complex if self.complex_ else float)
+
+
+def read_y(value: Any, name: str = "y") -> Input:
+    """As `read_input`, but masked entries are allowed, and noted as missing."""
+    if isinstance(value, list | tuple) and any(map(np.ma.is_masked, value)):
+        value = np.ma.stack(value)
+    if not np.ma.is_masked(value):
+        return read_input(name, value)
+    return read_input(name, np.ma.getdata(value))._replace(missing=np.ma.getmaskarray(value))
 
 
 def read_input(name: str, value: Any) -> Input:
@@ -106,7 +124,7 @@ def check_finite(given: Input) -> None:
     dtype = given.array.dtype
     if dtype != xp.float64 and not xp.isdtype(dtype, ("real floating", "complex floating")):
         return
-    step = _SCAN_ENTRIES // max(math.prod(given.shape[1:]), 1)
+    step = SCAN_ENTRIES // max(math.prod(given.shape[1:]), 1)
     blocks = list(spans(given.shape[0], step))
     if not blocks:
         return
@@ -116,14 +134,14 @@ def check_finite(given: Input) -> None:
         sound = home.to_host(xp.isfinite(xp.stack(sums)))
         for span, is_sound in zip(blocks, sound.tolist(), strict=True):
             if not is_sound:
-                _check_block(given, span)
+                block = given.on_host(span)
+                check_entries(given.name, block, np.isfinite(block), span.start, "finite")
 
 
-def _check_block(given: Input, span: slice) -> None:
-    home = given.home
-    dtype = dtype_for(home, double=home.has_double, complex_=given.complex_)
-    block = home.to_host(given.fetch(home, dtype, span))
-    for first in np.argwhere(~np.isfinite(block))[:1]:
-        kind = "NaN" if np.isnan(block[tuple(first)]) else "infinity"
-        first[0] += span.start
-        raise ValueError(f"{given.name} must be finite, but has {kind} at {_position(first)}")
+def check_entries(name: str, block: HostArray, valid: HostArray, start: int, rule: str) -> None:
+    """Name the first entry that is not `valid`, in a block from `start` on the first axis."""
+    for first in np.argwhere(~valid)[:1]:
+        value = block[tuple(first)]
+        found = "NaN" if np.isnan(value) else "infinity" if np.isinf(value) else f"{value:g}"
+        first[0] += start
+        raise ValueError(f"{name} must be {rule}, but has {found} at {_position(first)}")

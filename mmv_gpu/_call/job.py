@@ -9,7 +9,9 @@ import numpy as np
 
 from mmv_gpu._call.matrices import Matrices
 from mmv_gpu._call.pieces import Plan, plan_pieces, run_pieces
+from mmv_gpu._call.problems import Members, Problems
 from mmv_gpu._call.request import Request
+from mmv_gpu._call.weak_directions import inflated_groups
 from mmv_gpu._core.monitor import ABANDONED, Monitor
 from mmv_gpu._core.problem import Outcome, Problem
 from mmv_gpu._devices import move
@@ -18,8 +20,6 @@ from mmv_gpu._linalg.arrays import (
     cast,
     dtype_for,
     item_bytes,
-    ordinary_norms,
-    safe_norms,
     widest_dtype,
 )
 from mmv_gpu._linalg.nonnegative import pivoting_workspace
@@ -46,13 +46,15 @@ class Job:
         self._precision = _EXACT_IN_DOUBLE if double else _EXACT_IN_SINGLE
         self._result_dtype = dtype_for(home, double=double, complex_=complex_)
         self._piece_dtype = dtype_for(self._backend, double=double, complex_=complex_)
+        self._problems = Problems(matrices, request, self._precision)
 
         self._batch = batch = request.shapes.batch
         self._residual = np.zeros(batch, np.float64 if double else np.float32)
         self._iterations = np.zeros(batch, np.int64)
         self._status = np.zeros(batch, np.int64)
         self._saturated = np.zeros(batch, np.int64)
-        self._histories: list[tuple[slice, dict[str, HostArray]]] = []
+        self._inflated = np.full(batch, -1)
+        self._histories: list[tuple[Members, dict[str, HostArray]]] = []
         self._arrays: tuple[Array, Array] | None = None
         self._lock = threading.Lock()
         self._bar: Any = None
@@ -84,11 +86,11 @@ class Job:
         columns = request.shapes.columns
         rows = min(shape.m, shape.n)
         widest = rows if request.sparsity is None else request.sparsity.max() * request.group_size
-        entries = request.method.workspace(rows, shape.n, int(widest), columns // shape.channels)
-        entries = entries * shape.channels + 3 * shape.m * columns
+        entries = request.method.workspace(rows, shape.n, int(widest), columns // request.channels)
+        entries = entries * request.channels + 3 * shape.m * columns
         entries += request.nonnegative * pivoting_workspace(int(widest), columns)
         each = entries * item_bytes(backend, widest_dtype(backend, self._dtype))
-        each += self._matrices.bytes_per_problem(self._dtype)
+        each += self._problems.bytes_each()
         if each * self._batch > request.memory:
             self._matrices.forget_pieces()
         threadsafe = not self._matrices.is_operator
@@ -98,83 +100,62 @@ class Job:
 
     def _solve_piece(self, span: slice, memory: int, cancel: threading.Event | None) -> None:
         request = self._request
-        problem = self._problem(span)
-        monitor = Monitor(
-            self._backend,
-            problem.batch,
-            memory,
-            history=request.history,
-            bar=self._bar,
-            cancel=cancel,
-            abandoned=self._abandoned,
-        )
+        monitors = []
         try:
-            outcome = request.method.solve(problem, monitor, **request.settings)
-            self._store(span, outcome)
-            self._note_saturation(span, problem)
-            if request.history:
-                tables = monitor.history(outcome.iterations, self._residual[span])
-                self._histories.append((span, tables))
+            for members, problem in self._problems.of(span):
+                monitor = Monitor(
+                    self._backend,
+                    problem.batch,
+                    memory,
+                    history=request.history,
+                    bar=self._bar,
+                    cancel=cancel,
+                    abandoned=self._abandoned,
+                )
+                monitors.append(monitor)
+                self._solve(members, problem, monitor)
+                monitor.report(problem.batch)
         except Exception:
-            monitor.report(0)  # a retry counts these problems again
+            for monitor in monitors:
+                monitor.report(0)  # a retry counts these problems again
             raise
-        monitor.report(problem.batch)
 
-    def _problem(self, span: slice) -> Problem:
-        request, backend, shapes = self._request, self._backend, self._request.shapes
-        with self._lock if not shapes.phi.per_problem else nullcontext():
-            placed = self._matrices.place(self._dtype, span)
-            unit = placed.unit  # made once here, so that the threads share its factors
-        within = span if shapes.is_batch else None
-        y = shapes.to_signals(backend, request.y.fetch(backend, self._dtype, within))
-        flat = backend.xp.reshape(y, (y.shape[0], -1))
-        size = ordinary_norms(backend, flat, -1)
-        size = safe_norms(backend, flat, -1) if size is None else size
-        y, outside = placed.reduce(y, size)
-        start = request.start and request.start.fetch(backend, self._dtype, within)
-        return Problem(
-            sensing=placed.sensing,
-            unit=unit,
-            y=y,
-            size=size,
-            outside=outside,
-            measurements=shapes.phi.m,
-            precision=self._precision,
-            positions=np.arange(y.shape[0]),
-            sparsity=None if request.sparsity is None else request.sparsity[span],
-            noise_std=None if request.noise_std is None else request.noise_std[span],
-            start=None if start is None else shapes.to_signals(backend, start),
-            group_size=request.group_size,
-            nonnegative=request.nonnegative,
-            sum_to_one=request.sum_to_one,
-            ridge=request.ridge,
-            include=request.include,
-            dominant=request.dominant,
-        )
+    def _solve(self, members: Members, problem: Problem, monitor: Monitor) -> None:
+        request = self._request
+        outcome = request.method.solve(problem, monitor, **request.settings)
+        self._store(members, outcome)
+        self._note_saturation(members, problem)
+        if problem.group_size > 1 and not problem.ridge:
+            self._inflated[members] = inflated_groups(problem, outcome)
+        if request.history:
+            tables = monitor.history(outcome.iterations, self._residual[members])
+            self._histories.append((members, tables))
 
-    def _store(self, span: slice, outcome: Outcome) -> None:
+    def _store(self, members: Members, outcome: Outcome) -> None:
         backend, home = self._backend, self._home
         residual = backend.to_host(outcome.residual)
         if not np.isfinite(residual).all():
+            first = np.arange(self._batch)[members][np.argmin(np.isfinite(residual))]
             raise FloatingPointError(
                 f"method {self._request.method.name!r} overflowed on problem "
-                f"{span.start + int(np.argmin(np.isfinite(residual)))}; rescale phi and y, "
+                f"{first}; rescale phi and y, "
                 "pass them in double precision, or use the default method"
             )
         # A solution of zeros leaves all of Y, whichever way its two norms were rounded.
-        self._residual[span] = np.where(abs(residual - 1) < self._precision / 4, 1, residual)
-        self._iterations[span] = outcome.iterations
+        self._residual[members] = np.where(abs(residual - 1) < self._precision / 4, 1, residual)
+        self._iterations[members] = outcome.iterations
         unfinished = np.where(outcome.stopped, _CONVERGED, _MAX_ITER)
-        self._status[span] = np.where(residual <= self._precision, _EXACT, unfinished)
+        self._status[members] = np.where(residual <= self._precision, _EXACT, unfinished)
 
         solution = move(cast(backend, outcome.solution, self._piece_dtype), backend, home)
         support = move(outcome.support, backend, home)
-        if span.stop - span.start == self._batch:
+        if len(residual) == self._batch:
             self._arrays = (solution, support)
             return
         with self._lock, home.context():
             solutions, supports = self._arrays or self._allocate()
-            self._arrays = (home.put(solutions, span, solution), home.put(supports, span, support))
+            at = members if isinstance(members, slice) else home.asarray(members)
+            self._arrays = (home.put(solutions, at, solution), home.put(supports, at, support))
 
     def _allocate(self) -> tuple[Array, Array]:
         xp, device, shapes = self._home.xp, self._home.device, self._request.shapes
@@ -184,7 +165,7 @@ class Job:
             xp.empty(rows, dtype=xp.bool, device=device),
         )
 
-    def _note_saturation(self, span: slice, problem: Problem) -> None:
+    def _note_saturation(self, members: Members, problem: Problem) -> None:
         if problem.sparsity is None or problem.ridge:
             return
         unit, rows = problem.unit, problem.sparsity * problem.group_size
@@ -192,7 +173,7 @@ class Job:
         if max(2 * rows.max(), 64) <= min(unit.shape) and unit.is_incoherent.all():
             return
         # With independent columns, choosing them all is plain least squares.
-        self._saturated[span] = unit.rank * ((rows >= unit.rank) & (unit.rank < unit.shape[1]))
+        self._saturated[members] = unit.rank * ((rows >= unit.rank) & (unit.rank < unit.shape[1]))
 
     def _warnings(self) -> list[tuple[str, type[Warning]]]:
         found: list[tuple[str, type[Warning]]] = []
@@ -202,6 +183,8 @@ class Job:
                 "columns fits y equally well, so the support means little. Lower it, or pass None.",
                 UserWarning,
             ))  # fmt: skip
+        if self._request.group_size > 1 and (self._inflated >= 0).any():
+            found.append((self._describe_inflation(), UserWarning))
         if unfinished := np.count_nonzero(self._status == _MAX_ITER):
             other = "" if self._request.method.name == "auto" else ", or use method='auto'"
             found.append((
@@ -210,6 +193,15 @@ class Job:
                 ConvergenceWarning,
             ))  # fmt: skip
         return found
+
+    def _describe_inflation(self) -> str:
+        # It names no problem, so that the pieces of a cluster's batch agree on the words.
+        group = "a chosen group" if self._request.shapes.is_batch else f"group {self._inflated[0]}"
+        return (
+            f"the columns of {group} are nearly dependent, and its coefficients are large along "
+            "a direction that phi barely sees, where noise decides them. Pass a ridge, such as "
+            "ridge=0.01, or leave that direction out of phi."
+        )
 
     def _result(self) -> Result:
         home, shapes = self._home, self._request.shapes
@@ -235,9 +227,9 @@ class Job:
     def _history(self) -> dict[str, Array]:
         shape = (self._batch, int(self._iterations.max(initial=0)))
         tables = {"residual": np.full(shape, np.nan, self._residual.dtype)}
-        for span, piece in self._histories:
+        for members, piece in self._histories:
             for name, values in piece.items():
                 table = tables.setdefault(name, np.full(shape, np.nan, self._residual.dtype))
-                table[span, : values.shape[1]] = values
+                table[members, : values.shape[1]] = values
         which = slice(None) if self._request.shapes.is_batch else 0
         return {name: self._home.asarray(table[which]) for name, table in tables.items()}

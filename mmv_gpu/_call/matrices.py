@@ -7,20 +7,28 @@ from typing import Any
 
 import numpy as np
 
+from mmv_gpu._call.covariance import Whitener, whitener_of
 from mmv_gpu._call.inputs import Input, check_finite, read_input
 from mmv_gpu._call.shapes import PhiShape
+from mmv_gpu._call.whitening import Whitening
 from mmv_gpu._devices import choose_backend, load_adapter, repays_a_gpu
 from mmv_gpu._linalg.arrays import (
+    HostArray,
     conj,
     dtype_for,
     energy,
-    item_bytes,
     nonzero_or_one,
     per_problem,
     widest_dtype,
 )
 from mmv_gpu._sensing.base import BLOCK_ENTRIES, DenseSensing, Sensing, multiply
-from mmv_gpu._sensing.operator import is_operator, operator_sensing
+from mmv_gpu._sensing.operator import (
+    RealAndImaginaryRows,
+    has_real_model,
+    is_operator,
+    operator_sensing,
+    premultiplied,
+)
 from mmv_gpu._sensing.unit import UnitSensing
 from mmv_gpu.backend import Array, Backend
 
@@ -77,6 +85,9 @@ class Matrices:
             large = repays_a_gpu(self._input.shape, y_shape)
             self.backend = choose_backend(homes, device, backend, large=large)
         self.shape = PhiShape(self._input.shape, jsm2)
+        self.has_real_model = self.is_operator and has_real_model(phi)
+        self._latest_whitener: tuple[HostArray, Whitener] | None = None
+        self._latest_whitened: tuple[Any, Whitening, Placed] | None = None
         self._keep_pieces = lasting and not self._input.is_mapped
         self._placed: dict[tuple[Any, int, int], Placed] = {}
         self._checked = self.is_operator
@@ -84,6 +95,11 @@ class Matrices:
             with self._input.home.context():
                 copy = self._input.home.xp.asarray(self._input.array, copy=True)
             self._input = self._input._replace(array=copy)
+
+    @property
+    def given(self) -> Any:
+        """Φ as the caller gave it, or the copy that stands for it."""
+        return self._input.array
 
     def check_finite(self, y: Input | None = None) -> None:
         if not (self._checked or self._has_ordinary_norms(y)):
@@ -101,7 +117,7 @@ class Matrices:
     def promote(self, y: Input | None = None) -> tuple[bool, bool]:
         """Whether a result for `y` is in double precision, and whether it is complex."""
         phi, y = self._input, y or self._input
-        return phi.double or y.double, phi.complex_ or y.complex_
+        return phi.double or y.double, (phi.complex_ or y.complex_) and not self.has_real_model
 
     def working_dtype(self, y: Input | None = None) -> Any:
         """The dtype in which methods see Φ and `y`."""
@@ -112,13 +128,6 @@ class Matrices:
         # Krylov steps and the QR factors would lose in single precision what the input still has.
         exacting = self.is_operator or self.shape.m > self.shape.n
         return widest_dtype(self.backend, dtype) if exacting else dtype
-
-    def bytes_per_problem(self, dtype: Any) -> int:
-        """Working memory for a problem's own Φ, its copies and its factors; 0 if Φ is shared."""
-        shape = self.shape
-        entries = 4 * shape.m * shape.n + 8 * min(shape.m, shape.n) ** 2
-        wide = item_bytes(self.backend, widest_dtype(self.backend, dtype))
-        return shape.per_problem * shape.channels * entries * wide
 
     def place(self, dtype: Any, span: slice) -> Placed:
         """Φ for the problems in `span`, on the device in `dtype`."""
@@ -137,16 +146,50 @@ class Matrices:
             self._keep_pieces = False
             self._placed.clear()
 
-    def _build(self, dtype: Any, span: slice | None) -> Placed:
-        backend, shape = self.backend, self.shape
+    def whitener(self, covariance: HostArray) -> Whitener:
+        """The whitener of a checked covariance. The latest is kept."""
+        latest = self._latest_whitener
+        if latest is None or not np.array_equal(latest[0], covariance):
+            self._latest_whitener = latest = (covariance, whitener_of(covariance))
+        return latest[1]
+
+    def place_shared_whitened(self, dtype: Any, whitening: Whitening) -> Placed:
+        """A shared Φ under a whitening that is shared too. The latest is kept with its factors."""
+        latest = self._latest_whitened
+        if latest is None or latest[0] != dtype or not latest[1].is_same(whitening):
+            placed = self.place_whitened(dtype, whitening, slice(0, 1), None)
+            self._latest_whitened = latest = (dtype, whitening, placed)
+        return latest[2]
+
+    def place_whitened(
+        self, dtype: Any, whitening: Whitening, span: slice, within: Array | None
+    ) -> Placed:
+        """Φ under `whitening`, for the problems in `span` or those at the places `within` it."""
         if self.is_operator:
-            return Placed(operator_sensing(backend, self._input.array, dtype))
-        matrix = self._input.fetch(backend, dtype, span)
-        matrix = backend.xp.reshape(matrix, (-1, shape.channels, shape.m, shape.n))
-        if shape.m <= shape.n:
-            return Placed(DenseSensing(backend, matrix))
-        basis, square = backend.xp.linalg.qr(matrix)
-        return Placed(DenseSensing(backend, square), basis)
+            sensing = self.place(dtype, span).sensing
+            return Placed(premultiplied(sensing, whitening.as_matrix(), self.has_real_model))
+        own = self.shape.per_problem
+        matrix = self._fetch(dtype, span if own else None)
+        if own and within is not None:
+            matrix = self.backend.take(matrix, within)
+        return self._reduced(whitening.of_columns(matrix))
+
+    def _build(self, dtype: Any, span: slice | None) -> Placed:
+        if not self.is_operator:
+            return self._reduced(self._fetch(dtype, span))
+        operator = RealAndImaginaryRows(self.given) if self.has_real_model else self.given
+        return Placed(operator_sensing(self.backend, operator, dtype))
+
+    def _fetch(self, dtype: Any, span: slice | None) -> Array:
+        """(B or 1, C, M, N)."""
+        matrix, shape = self._input.fetch(self.backend, dtype, span), self.shape
+        return self.backend.xp.reshape(matrix, (-1, shape.channels, shape.m, shape.n))
+
+    def _reduced(self, matrix: Array) -> Placed:
+        if matrix.shape[2] <= matrix.shape[3]:
+            return Placed(DenseSensing(self.backend, matrix))
+        basis, square = self.backend.xp.linalg.qr(matrix)
+        return Placed(DenseSensing(self.backend, square), basis)
 
 
 def _read_operator(phi: Any, device: object, backend: str | None) -> Input:

@@ -4,9 +4,11 @@ import math
 import sys
 from typing import Any, NamedTuple
 
+from mmv_gpu._call.covariance import Whitener, read_covariance
 from mmv_gpu._call.inputs import Input, check_finite, read_input
 from mmv_gpu._call.matrices import Matrices
 from mmv_gpu._call.shapes import Shapes
+from mmv_gpu._call.weights import Weights
 from mmv_gpu._core.settings import (
     is_dominant,
     read_include,
@@ -42,6 +44,19 @@ class Request(NamedTuple):
     progress: bool
     history: bool
     memory: int
+    weights: Weights | None
+    whitener: Whitener | None
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.weights is not None or self.whitener is not None
+
+    @property
+    def channels(self) -> int:
+        """The matrices of one problem: columns of Y that differ in weights each have their own."""
+        if self.weights is not None and self.weights.per_column:
+            return self.shapes.columns
+        return self.shapes.phi.channels
 
 
 def read_request(
@@ -52,6 +67,8 @@ def read_request(
     method: str = "auto",
     start: Any = None,
     noise_std: Any = None,
+    weights: Any = None,
+    noise_cov: Any = None,
     nonnegative: bool = False,
     sum_to_one: bool = False,
     group_size: int = 1,
@@ -98,7 +115,7 @@ def read_request(
     _check_result_fits(y, shapes, dtype_for(y.home, double=double, complex_=complex_))
     if nonnegative and complex_:
         raise ValueError("nonnegative=True needs real phi and y, but the data is complex")
-    most = min(m, n) // group_size
+    most = min(m * (1 + matrices.has_real_model), n) // group_size
     if sparsity is not None:
         sparsity = read_sparsity(sparsity, shapes.batch, most)
     _check_room_for(include, sparsity, most)
@@ -117,11 +134,20 @@ def read_request(
     progress, history = switch("progress", progress), switch("history", history)
 
     matrices.check_finite(y)
-    for given in (y,) if start is None else (y, start):
-        check_finite(given)
+    if weights is None and y.missing is None:
+        check_finite(y)
+    else:
+        weights = _read_weights(weights, y, shapes, chosen, matrices.is_operator)
+    if start is not None:
+        check_finite(start)
+    whitener = None
+    if noise_cov is not None:
+        complex_data = complex_ or matrices.has_real_model
+        whitener = matrices.whitener(read_covariance(noise_cov, m, complex_data))
     return Request(
         y, shapes, chosen, settings, sparsity, noise_std, start,
         nonnegative, group_size, sum_to_one, ridge, include, dominant, progress, history, memory,
+        weights, whitener,
     )  # fmt: skip
 
 
@@ -144,6 +170,19 @@ def _check_sum_to_one(nonnegative: bool, sparsity: HostArray | None) -> None:
         raise ValueError("sum_to_one=True needs nonnegative=True")
     if sparsity is not None and not sparsity.all():
         raise ValueError("sum_to_one=True needs a sparsity of at least 1, not 0")
+
+
+def _read_weights(value: Any, y: Input, shapes: Shapes, method: Method, operator: bool) -> Weights:
+    weights = Weights(value, y, shapes)
+    weights.check()
+    uneven = "weights or masked entries that differ between the columns of y"
+    if weights.per_column and operator:
+        raise ValueError(
+            f"a sparse matrix or LinearOperator as phi does not take {uneven}; pass it dense"
+        )
+    if weights.per_column and "jsm2" not in method.features:
+        raise ValueError(f"method {method.name!r} does not take {uneven}; method='auto' does")
+    return weights
 
 
 def _read_start(value: Any, shapes: Shapes, complex_: bool) -> Input:

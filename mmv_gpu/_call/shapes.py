@@ -88,10 +88,9 @@ class Shapes:
     def solution(self) -> tuple[int, ...]:
         return (*self.y[: self.is_batch], self.phi.n, *self.y[self.is_batch + 1 :])
 
-    def to_signals(self, backend: Backend, array: Array) -> Array:
+    def to_signals(self, backend: Backend, array: Array, channels: int) -> Array:
         """Problems shaped like `y` or like the solution → (B, C, J, M or N), contiguous."""
         xp = backend.xp
         length = array.shape[int(self.is_batch)]
         flat = xp.reshape(xp.reshape(array, (-1, length, self.columns)).mT, (-1,))
-        channels = self.phi.channels
         return xp.reshape(flat, (-1, channels, self.columns // channels, length))

@@ -7,7 +7,9 @@ from typing import Any
 
 from distributed import WorkerPlugin, get_worker
 
-from mmv_gpu._call.inputs import check_finite, read_input
+from mmv_gpu._call.inputs import check_finite, read_input, read_y
+from mmv_gpu._call.shapes import PhiShape, Shapes
+from mmv_gpu._call.weights import Weights
 from mmv_gpu._core.monitor import ABANDONED
 from mmv_gpu._devices import to_numpy
 from mmv_gpu._result import ConvergenceWarning
@@ -20,12 +22,13 @@ _ONE_AT_A_TIME = threading.Lock()
 
 
 class Station(WorkerPlugin):  # type: ignore[misc]
-    """What one call keeps on each worker: the shared Φ, if any, and its `Solver`.
+    """What one call keeps on each worker: the shared Φ and `noise_cov`, if any, and a `Solver`.
 
     The scheduler hands a plug-in to every worker, also to one that joins or restarts later.
     """
 
-    def __init__(self, phi: Any, placement: dict[str, Any]) -> None:
+    def __init__(self, phi: Any, placement: dict[str, Any], noise_cov: Any = None) -> None:
+        self._noise_cov = noise_cov
         self._phi = phi
         self._placement = placement
         self._solver: Solver | None = None
@@ -40,7 +43,7 @@ class Station(WorkerPlugin):  # type: ignore[misc]
     def solve(self, **arguments: Any) -> Any:
         context = copy_context()
         context.run(ABANDONED.set, self._abandoned)
-        return context.run(self._solve, **arguments)
+        return context.run(self._solve, noise_cov=self._noise_cov, **arguments)
 
     def _solve(self, y: Any, phi: Any = None, **options: Any) -> Any:
         if phi is not None:
@@ -64,9 +67,7 @@ def solve_piece(
             f"problems {span.start} to {span.stop - 1} were lost with their worker after "
             "mmv_gpu.distributed.solve had returned; solve them again"
         )
-    for name, part in own.items():
-        # The solver would give a position within the piece as if it were in the whole batch.
-        check_finite(read_input(f"{name}[{span.start}:{span.stop}]", part))
+    _check_entries(span, own, shared)
     with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         result = station.solve(**own, **shared)
@@ -83,3 +84,17 @@ def solve_piece(
         ],
     }
     return {"solution": solution, "support": to_numpy(result.support), "summary": summary}
+
+
+def _check_entries(span: slice, own: dict[str, Any], shared: dict[str, Any]) -> None:
+    """The solver would give a position within the piece as if it were in the whole batch."""
+    piece = f"[{span.start}:{span.stop}]"
+    for name, part in own.items():
+        if name not in ("y", "weights"):
+            check_finite(read_input(name + piece, part))
+    y, weights = read_y(own["y"], "y" + piece), (shared | own).get("weights")
+    if weights is None and y.missing is None:
+        check_finite(y)
+    else:
+        shapes = Shapes(PhiShape((y.shape[1], 1), jsm2=False), y.shape)
+        Weights(weights, y, shapes, "weights" + piece * ("weights" in own)).check()

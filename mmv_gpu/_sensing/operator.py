@@ -33,6 +33,69 @@ def operator_sensing(backend: Backend, phi: Any, dtype: Any) -> Sensing:
     return kind(backend, phi, np.dtype(dtype))
 
 
+def has_real_model(phi: Any) -> bool:
+    """Whether an operator maps real vectors to complex ones, and its adjoint those to real ones.
+
+    It is then linear over the reals only. Its dtype does not tell, so it is tried.
+    """
+    if _is_sparse(phi):
+        return False
+    measured, model = (np.cos(np.arange(length)) for length in phi.shape)
+    try:
+        # An ordinary operator is only ever handed vectors of its own kind.
+        if np.dtype(phi.dtype).kind == "c":
+            return not np.iscomplexobj(phi.rmatvec(measured * (1 + 2j)))
+        image = phi.matvec(model)
+        return bool(np.iscomplex(image).any()) and not np.iscomplexobj(phi.rmatvec(image))
+    except NotImplementedError:
+        return False  # the solve names the missing adjoint
+
+
+class RealAndImaginaryRows:
+    """An operator for which `has_real_model` holds, as the real (2M, N) operator [Re Φ; Im Φ]."""
+
+    dtype = np.dtype(np.float64)
+
+    def __init__(self, operator: Any) -> None:
+        self._operator = operator
+        self.shape = (2 * operator.shape[0], operator.shape[1])
+
+    def matvec(self, vector: Array) -> Array:
+        image = np.ravel(self._operator.matvec(vector))
+        return np.concatenate([image.real, image.imag])
+
+    def rmatvec(self, vector: Array) -> Array:
+        real, imaginary = np.split(vector, 2)
+        return self._operator.rmatvec(real + 1j * imaginary)
+
+
+def premultiplied(phi: Sensing, left: Any, in_parts: bool) -> Sensing:
+    """`left` @ Φ for a dense or sparse `left`; `in_parts` if Φ is a `RealAndImaginaryRows`."""
+    if in_parts:
+        from scipy.sparse import bmat
+
+        blocks = [[left.real, -left.imag], [left.imag, left.real]]
+        left = bmat(blocks, format="csr") if _is_sparse(left) else np.block(blocks)
+    if isinstance(phi, SparseSensing) and _is_sparse(left):
+        return SparseSensing(phi.backend, left @ phi.matrix, phi.dtype)
+    return OperatorSensing(phi.backend, _Product(left, phi), phi.dtype)
+
+
+class _Product:
+    """The operator `left` @ Φ."""
+
+    def __init__(self, left: Any, phi: Sensing) -> None:
+        self._left, self._left_adjoint, self._phi = left, left.conj().T, phi
+        self.shape = (left.shape[0], phi.shape[1])
+        self.dtype = phi.dtype
+
+    def matvec(self, vector: Array) -> Array:
+        return self._left @ self._phi.forward(vector)
+
+    def rmatvec(self, vector: Array) -> Array:
+        return self._phi.adjoint(self._left_adjoint @ vector)
+
+
 class OperatorSensing(Sensing):
     """Φ known only by its products with vectors."""
 
@@ -140,22 +203,22 @@ class SparseSensing(OperatorSensing):
 
         super().__init__(backend, matrix, dtype)
         self.has_gram = self.shape[0] <= min(_FEW_SPARSE_ROWS, max(self.shape[1], _FEW_ROWS))
-        self._matrix = csc_array(matrix, dtype=dtype, copy=True)
-        self._matrix.sum_duplicates()
-        self._adjoint = self._matrix.conj().T
+        self.matrix = csc_array(matrix, dtype=dtype, copy=True)
+        self.matrix.sum_duplicates()
+        self._adjoint = self.matrix.conj().T
         self._check_finite()
 
     def _check_finite(self) -> None:
-        if np.isfinite(self._matrix.data).all():
+        if np.isfinite(self.matrix.data).all():
             return
-        entries = self._matrix.tocsr().tocoo()
+        entries = self.matrix.tocsr().tocoo()
         first = int(np.argmin(np.isfinite(entries.data)))
         kind = "NaN" if np.isnan(entries.data[first]) else "infinity"
         position = f"[{entries.row[first]}, {entries.col[first]}]"
         raise ValueError(f"phi must be finite, but has {kind} at {position}")
 
     def forward(self, signals: Array) -> Array:
-        return self._multiply(self._matrix, signals)
+        return self._multiply(self.matrix, signals)
 
     def adjoint(self, measurements: Array) -> Array:
         return self._multiply(self._adjoint, measurements)
@@ -166,11 +229,11 @@ class SparseSensing(OperatorSensing):
         return np.ascontiguousarray(images).reshape(*signals.shape[:-1], -1)
 
     def _distinct_columns(self, indices: Array) -> Array:
-        return self._matrix[:, indices].T.toarray()
+        return self.matrix[:, indices].T.toarray()
 
     def gram(self, scale: Array | None = None) -> Array:
-        scaled = self._matrix if scale is None else self._matrix.multiply(scale[0, 0]).tocsc()
+        scaled = self.matrix if scale is None else self.matrix.multiply(scale[0, 0]).tocsc()
         return (scaled.conj() @ scaled.T).toarray()[None, None]
 
     def column_norms(self) -> Array:
-        return np.sqrt(abs(self._matrix).power(2).sum(axis=0))[None, None, None]
+        return np.sqrt(abs(self.matrix).power(2).sum(axis=0))[None, None, None]

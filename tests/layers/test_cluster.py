@@ -217,3 +217,24 @@ def test_a_solution_lost_afterwards_says_so(client):
     client.restart_workers([next(worker for worker, keys in client.has_what().items() if keys)])
     with pytest.raises(RuntimeError, match="lost with their worker"):
         client.compute(result.solution, sync=True)
+
+
+@pytest.mark.parametrize("wrap", [np.asanyarray, lambda a: da.from_array(a, 8, asarray=False)])
+def test_weights_masks_and_a_covariance_reach_the_workers(client, wrap):
+    random = np.random.default_rng(0)
+    weights = random.uniform(1, 2, Y.shape) * (random.random(Y.shape) > 0.1)
+    y = np.ma.masked_array(np.where(weights, Y, np.nan), random.random(Y.shape) < 0.1)
+    noise = {"weights": weights, "noise_cov": np.eye(30) + 0.5}
+    result = solve(client, PHI, wrap(y), 4, **{name: wrap(one) for name, one in noise.items()})
+    expected = mmv.solve(PHI, y, 4, **noise)
+    np.testing.assert_allclose(
+        client.compute(da.asarray(result.solution), sync=True), expected.solution, atol=1e-9
+    )
+
+
+def test_the_options_of_the_default_method_reach_the_workers(client):
+    options = {"weights": np.arange(30), "ridge": 1e-4, "include": [0]}
+    assert_same(
+        solve(client, PHI, Y[:4], "dominant", **options),
+        mmv.solve(PHI, Y[:4], "dominant", **options),
+    )

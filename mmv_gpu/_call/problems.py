@@ -1,0 +1,161 @@
+"""From a piece of the caller's batch to the problems that a method is given."""
+
+import math
+import threading
+from collections.abc import Iterator
+from contextlib import nullcontext
+
+import numpy as np
+
+from mmv_gpu._call.inputs import Input
+from mmv_gpu._call.matrices import Matrices, Placed
+from mmv_gpu._call.request import Request
+from mmv_gpu._call.whitening import Whitening, whitening_for
+from mmv_gpu._core.problem import Problem
+from mmv_gpu._linalg.arrays import (
+    HostArray,
+    contiguous,
+    dtype_for,
+    is_double,
+    item_bytes,
+    ordinary_norms,
+    safe_norms,
+    widest_dtype,
+)
+from mmv_gpu.backend import Array
+
+Members = slice | HostArray
+"""Problems of the caller's batch: a whole piece, or the rising numbers of some within one."""
+
+
+class Problems:
+    """Moves Φ and Y to the device, whitens them and reduces a tall Φ. Threads may share it."""
+
+    def __init__(self, matrices: Matrices, request: Request, precision: float) -> None:
+        self._matrices = matrices
+        self._request = request
+        self._precision = precision
+        self._backend = matrices.backend
+        self._dtype = matrices.working_dtype(request.y)
+        self._weighs_each = request.weights is not None and request.weights.per_problem
+        self._is_shared = not (matrices.shape.per_problem or self._weighs_each)
+        self._lock = threading.RLock()
+        self._shared_whitening: Whitening | None = None
+
+    def bytes_each(self) -> int:
+        """Working memory for a problem's own Φ, its copies and its factors; 0 if Φ is shared."""
+        if self._is_shared:
+            return 0
+        request, m, n = self._request, self._matrices.shape.m, self._matrices.shape.n
+        entries = (4 + request.is_weighted) * m * n + 8 * min(m, n) ** 2
+        if self._weighs_each and request.whitener and request.whitener.matrix.ndim == 2:
+            entries += 6 * m * m
+        wide = item_bytes(self._backend, widest_dtype(self._backend, self._dtype))
+        return request.channels * entries * wide
+
+    def of(self, span: slice) -> Iterator[tuple[Members, Problem]]:
+        """The problems in `span`: all at once, unless their weights keep them apart."""
+        if not self._request.is_weighted:
+            yield span, self._problem(span, span, None)
+        elif not self._weighs_each:
+            with self._lock:
+                if self._shared_whitening is None:
+                    self._shared_whitening = self._whitening(span).trimmed(self._least_rows)
+            yield span, self._problem(span, span, self._shared_whitening)
+        else:
+            whitening = self._whitening(span)
+            kinds = self._kinds(whitening)
+            for kind in np.unique(kinds):
+                some = np.flatnonzero(kinds == kind)
+                members = span if len(some) == len(kinds) else span.start + some
+                own = whitening.take(some).trimmed(self._least_rows)
+                yield members, self._problem(span, members, own)
+
+    def _whitening(self, span: slice) -> Whitening:
+        weights, m = self._request.weights, self._matrices.shape.m
+        roots = np.ones((1, 1, m)) if weights is None else weights.roots(span)
+        return whitening_for(self._backend, roots, self._request.whitener)
+
+    @property
+    def _least_rows(self) -> int:
+        """Methods rely on as many rows as the columns that they are asked for."""
+        request = self._request
+        most = 0 if request.sparsity is None else int(request.sparsity.max())
+        return max(most, len(request.include), 1) * request.group_size
+
+    def _kinds(self, whitening: Whitening) -> HostArray:
+        """(B,): equal for the problems that can be solved together.
+
+        The default method sees for itself which rows are zero. The others go by
+        `Problem.measurements`, and so must all once a tall Φ is reduced.
+        """
+        if self._matrices.is_operator:
+            return np.arange(len(whitening.live))
+        if self._request.method.name != "auto":
+            return np.asarray(whitening.live.max(axis=1))
+        n = self._matrices.shape.n
+        return np.where(whitening.live.max(axis=1) > n, _tall_measurements(whitening, n), 0)
+
+    def _problem(self, span: slice, members: Members, whitening: Whitening | None) -> Problem:
+        request, backend = self._request, self._backend
+        within = None if isinstance(members, slice) else backend.asarray(members - span.start)
+        with self._lock if self._is_shared else nullcontext():
+            placed = self._place(span, within, whitening)
+            unit = placed.unit  # made once here, so that the threads share its factors
+        y = self._y(span, within, whitening)
+        measurements = y.shape[-1]
+        if whitening is not None and placed.basis is not None:
+            measurements = int(_tall_measurements(whitening, unit.shape[1])[0])
+        flat = backend.xp.reshape(y, (y.shape[0], -1))
+        size = ordinary_norms(backend, flat, -1)
+        size = safe_norms(backend, flat, -1) if size is None else size
+        y, outside = placed.reduce(y, size)
+        noise_std = None if request.noise_std is None else request.noise_std[members]
+        if noise_std is not None and self._matrices.has_real_model:
+            noise_std = noise_std / math.sqrt(2)  # of the real and the imaginary part each
+        return Problem(
+            sensing=placed.sensing,
+            unit=unit,
+            y=y,
+            size=size,
+            outside=outside,
+            measurements=measurements,
+            precision=self._precision,
+            positions=np.arange(y.shape[0]),
+            sparsity=None if request.sparsity is None else request.sparsity[members],
+            noise_std=noise_std,
+            start=request.start and self._signals(request.start, self._dtype, span, within),
+            group_size=request.group_size,
+            nonnegative=request.nonnegative,
+            sum_to_one=request.sum_to_one,
+            ridge=request.ridge,
+            include=request.include,
+            dominant=request.dominant,
+        )
+
+    def _place(self, span: slice, within: Array | None, whitening: Whitening | None) -> Placed:
+        if whitening is None:
+            return self._matrices.place(self._dtype, span)
+        if self._is_shared:
+            return self._matrices.place_shared_whitened(self._dtype, whitening)
+        return self._matrices.place_whitened(self._dtype, whitening, span, within)
+
+    def _y(self, span: slice, within: Array | None, whitening: Whitening | None) -> Array:
+        backend, xp, dtype = self._backend, self._backend.xp, self._dtype
+        if has_real_model := self._matrices.has_real_model:
+            dtype = dtype_for(backend, double=is_double(backend, dtype), complex_=True)
+        y = self._signals(self._request.y, dtype, span, within)
+        if whitening is not None:
+            y = contiguous(backend, whitening.of_signals(y))
+        return xp.concat([xp.real(y), xp.imag(y)], axis=-1) if has_real_model else y
+
+    def _signals(self, given: Input, dtype: object, span: slice, within: Array | None) -> Array:
+        request, backend = self._request, self._backend
+        array = given.fetch(backend, dtype, span if request.shapes.is_batch else None)
+        array = array if within is None else backend.take(array, within)
+        return request.shapes.to_signals(backend, array, request.channels)
+
+
+def _tall_measurements(whitening: Whitening, n: int) -> HostArray:
+    """(B,): the N rows of a tall Φ's square factor, and a channel's mean number of live others."""
+    return np.asarray(np.maximum(whitening.live, n).mean(axis=1).round(), np.int64)

@@ -1,0 +1,91 @@
+"""Noticing a group whose coefficients noise has blown up, along a direction that Φ barely sees."""
+
+import numpy as np
+
+from mmv_gpu._core.problem import Outcome, Problem
+from mmv_gpu._linalg.arrays import (
+    HostArray,
+    cast,
+    nonzero_or_one,
+    per_problem,
+    rows_of,
+    safe_norms,
+    widest_dtype,
+)
+
+_WEAK = 0.2
+"""A direction is weak below this share of the group's largest singular value. A dipole's radial
+one has up to about that in a realistic head; random columns of any useful length have more."""
+_INFLATED = 4.0
+"""The norm of the weak coefficients over that of the others; it is near 1 for a typical source."""
+_BEYOND_DOUBT = 10.0
+"""What explains so many times the whole misfit is due neither to noise nor to the model's error."""
+
+
+def inflated_groups(problem: Problem, outcome: Outcome) -> HostArray:
+    """(B,): for each problem, a chosen group that is blown up, or -1."""
+    backend, size = problem.backend, problem.group_size
+    chosen = backend.to_host(outcome.support).reshape(problem.batch, -1, size).any(axis=-1)
+    residual = backend.to_host(outcome.residual).astype(np.float64)
+    chosen &= (residual > problem.precision)[:, None]  # an exact fit has no noise to magnify
+    if not chosen.any():
+        return np.full(problem.batch, -1)
+    counts = chosen.sum(axis=1)
+    groups = np.argsort(~chosen, axis=1, kind="stable")[:, : counts.max()]
+    gram, norms, values = _chosen_groups(problem, outcome, groups)
+    misfit = residual[:, None] ** 2
+
+    # With unit columns, a weak direction is a dependence, whatever the columns' units.
+    is_large, weak_fit, _ = _split(gram, values)
+    inflated = is_large & (weak_fit < _BEYOND_DOUBT * misfit)
+
+    # A short column may be a weak direction too, or merely in other units. It is the former if it
+    # fits no more than noise would, while the rest of its group does.
+    norms = np.where(norms > 0, norms, norms.max(axis=-2, keepdims=True))
+    norms = np.divide(
+        norms, norms.max(axis=-2, keepdims=True), np.ones_like(norms), where=norms > 0
+    )
+    is_large, weak_fit, strong_fit = _split(gram * norms * norms.mT, values / norms)
+    signals = outcome.solution.shape[-1]
+    variance = misfit / (signals * np.maximum(problem.measurements - counts * size, 1))[:, None]
+    freedom = signals * (size - 1)
+    noise_fit = variance * (freedom + 4 * np.sqrt(2 * freedom))
+    inflated |= is_large & (weak_fit < noise_fit) & (strong_fit > _INFLATED**2 * noise_fit)
+
+    inflated &= np.take_along_axis(chosen, groups, 1)
+    return np.where(inflated.any(axis=1), groups[np.arange(len(groups)), inflated.argmax(1)], -1)
+
+
+def _chosen_groups(
+    problem: Problem, outcome: Outcome, groups: HostArray
+) -> tuple[HostArray, HostArray, HostArray]:
+    """Of the (B, W) `groups`, on the host: the Gram matrices of their unit columns
+    (B, C, W, g, g), the columns' norms (B, C, W, g, 1), and the coefficients of the unit columns
+    for ‖Y‖ = 1 (B, C, W, g, J)."""
+    backend, xp = problem.backend, problem.backend.xp
+    dtype = widest_dtype(backend, problem.y.dtype)
+    rows = rows_of(backend, backend.asarray(groups), problem.group_size)
+    columns = cast(backend, problem.sensing.columns(rows), dtype)
+    norms = safe_norms(backend, columns, -1)[..., None]
+    shape = (*problem.y.shape[:2], groups.shape[1], problem.group_size, -1)
+    gram = backend.gram(xp.reshape(columns / nonzero_or_one(backend, norms), shape))
+    values = backend.take_along(outcome.solution.mT, rows[:, None, :])
+    values = xp.reshape(values, (*problem.y.shape[:3], -1)).mT
+    values = values * (norms / per_problem(nonzero_or_one(backend, problem.size)))
+    return (
+        backend.to_host(gram).conj(),
+        backend.to_host(norms).reshape(shape),
+        backend.to_host(values).reshape(shape),
+    )
+
+
+def _split(gram: HostArray, values: HostArray) -> tuple[HostArray, HostArray, HostArray]:
+    """(B, W) each: whether the weak coefficients are inflated, and the energy that the weak and
+    the other directions add to the fit."""
+    gains, directions = np.linalg.eigh(gram)
+    energies = (abs(directions.conj().mT @ values) ** 2).sum(axis=-1)
+    is_weak = gains < _WEAK**2 * gains[..., -1:]
+    weak, strong = np.where(is_weak, energies, 0), np.where(is_weak, 0, energies)
+    over = (1, 3)  # channels and directions
+    is_large = weak.sum(over) > _INFLATED**2 * strong.sum(over)
+    return is_large, (weak * gains).sum(over), (strong * gains).sum(over)

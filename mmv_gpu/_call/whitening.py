@@ -1,0 +1,154 @@
+"""Weights and a noise covariance as one linear map of the rows of Φ and Y.
+
+After it the noise is white, and plain least squares is the fit that the caller asked for. The rows
+that carry something come first and the rest are zero, so that they can be cut off.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mmv_gpu._call.covariance import Whitener
+from mmv_gpu._linalg.arrays import (
+    HostArray,
+    cast,
+    epsilon,
+    hermitian,
+    nonzero_or_one,
+    safe_norms,
+    widest_dtype,
+)
+from mmv_gpu.backend import Array, Backend
+
+_ROUNDINGS = 16
+"""What is within so many roundings of zero is zero."""
+
+
+class Whitening(NamedTuple):
+    """The map, for each of B (or 1) problems and C (or 1) channels, from M rows to R."""
+
+    backend: Backend
+    live: HostArray
+    """(B, C): how many of the R rows are not zero."""
+    observed: Array
+    """Boolean (B, C, 1, M): the entries that are not missing."""
+    factors: Array
+    """(B, C, R, M) matrices; or, with `sources`, (B, C, R, 1) scales."""
+    sources: Array | None = None
+    """(B, C, R, 1): if the map only picks and scales rows, the row that each comes from."""
+    rounding: float = 0.0
+
+    @property
+    def rows(self) -> int:
+        return int(self.factors.shape[2])
+
+    def is_same(self, other: "Whitening") -> bool:
+        if self is other:
+            return True
+        xp, ours, theirs = self.backend.xp, self.factors, other.factors
+        forms = [
+            (one.factors.shape, one.factors.dtype, one.sources is None) for one in (self, other)
+        ]
+        if forms[0] != forms[1]:
+            return False
+        same = xp.all(ours == theirs)
+        if self.sources is not None:
+            same = same & xp.all(self.sources == other.sources)
+        return bool(self.backend.to_host(same))
+
+    def take(self, members: HostArray) -> "Whitening":
+        """The map for some of the problems."""
+        indices = self.backend.asarray(members)
+        observed, factors, sources = (
+            None if one is None else self.backend.take(one, indices)
+            for one in (self.observed, self.factors, self.sources)
+        )
+        return self._replace(
+            live=self.live[members], observed=observed, factors=factors, sources=sources
+        )
+
+    def trimmed(self, least: int) -> "Whitening":
+        """Without the rows that are zero everywhere, but with at least `least` of all M."""
+        rows = min(max(int(self.live.max()), least), self.rows)
+        sources = None if self.sources is None else self.sources[:, :, :rows, :]
+        return self._replace(factors=self.factors[:, :, :rows, :], sources=sources)
+
+    def of_signals(self, y: Array) -> Array:
+        """(B, C, J, M), which may hold anything where it is missing → (B, C, J, R)."""
+        xp = self.backend.xp
+        return self.of_columns(xp.where(self.observed, y, xp.zeros_like(y)).mT).mT
+
+    def of_columns(self, columns: Array) -> Array:
+        """(B or 1, C or 1, M, K) → (B, C, R, K), in the same dtype."""
+        backend, xp = self.backend, self.backend.xp
+        if self.sources is not None:
+            return cast(backend, self._picked(columns) * self.factors, columns.dtype)
+        wide = cast(backend, columns, widest_dtype(backend, columns.dtype))
+        mapped = cast(backend, self.factors, wide.dtype) @ wide
+        # A column in the null space leaves only rounding, which unit scaling would magnify.
+        uncancelled = safe_norms(
+            backend, safe_norms(backend, self.factors, -2)[..., None] * wide, -2
+        )
+        rounding = max(self.rounding, _ROUNDINGS * epsilon(backend, columns.dtype))
+        vanishes = safe_norms(backend, mapped, -2) <= rounding * uncancelled
+        mapped = xp.where(vanishes[:, :, None, :], xp.zeros_like(mapped), mapped)
+        return cast(backend, mapped, columns.dtype)
+
+    def _picked(self, columns: Array) -> Array:
+        backend, xp = self.backend, self.backend.xp
+        batch, channels, m, width = columns.shape
+        starts = np.arange(0, batch * channels * m, m).reshape(batch, channels, 1, 1)
+        rows = backend.asarray(starts) + self.sources
+        picked = backend.take(xp.reshape(columns, (-1, width)), xp.reshape(rows, (-1,)))
+        return xp.reshape(picked, (*rows.shape[:3], width))
+
+    def as_matrix(self) -> Any:
+        """The map of one problem and channel on NumPy: (R, M), and sparse if it only picks rows."""
+        if self.sources is None:
+            return self.factors[0, 0]
+        from scipy.sparse import csr_array
+
+        entries = (self.factors.ravel(), (np.arange(self.rows), self.sources.ravel()))
+        return csr_array(entries, shape=(self.rows, self.observed.shape[-1]))
+
+
+def whitening_for(backend: Backend, roots: HostArray, whitener: Whitener | None) -> Whitening:
+    """The map that multiplies by the (B, C, M) `roots` of the weights, and then by `whitener`."""
+    observed = backend.asarray(roots[:, :, None, :] > 0)
+    if whitener is None or whitener.matrix.ndim == 1:
+        scales = roots if whitener is None else roots * whitener.matrix
+        sources = np.argsort(scales == 0, axis=-1, kind="stable")
+        factors = _upload(backend, np.take_along_axis(scales, sources, -1)[..., None])
+        live = np.count_nonzero(scales, axis=-1)
+        return Whitening(backend, live, observed, factors, backend.asarray(sources[..., None]))
+
+    xp = backend.xp
+    matrix = _upload(backend, whitener.matrix)
+    rank, m = matrix.shape
+    live = np.full(roots.shape[:2], rank)
+    if not roots.all():
+        matrix, live = _blind_to_missing(backend, matrix, observed)
+    factors = matrix * _upload(backend, roots[:, :, None, :])
+    zeros = xp.zeros((*live.shape, m - rank, m), dtype=factors.dtype, device=backend.device)
+    factors = xp.concat([factors, zeros], axis=2)
+    return Whitening(backend, live, observed, factors, rounding=whitener.rounding)
+
+
+def _blind_to_missing(backend: Backend, matrix: Array, observed: Array) -> tuple[Array, HostArray]:
+    """The whitened directions that no missing entry reaches, (B, C, R, M), and their number.
+
+    For a regular covariance, they whiten its part on the observed rows.
+    """
+    xp = backend.xp
+    unit = matrix / nonzero_or_one(backend, safe_norms(backend, matrix, -2))
+    reached = xp.where(observed, xp.zeros_like(unit), unit)
+    directions, values, _ = xp.linalg.svd(reached, full_matrices=False)
+    free = values <= _ROUNDINGS * epsilon(backend, matrix.dtype) * matrix.shape[1]
+    rows = hermitian(backend, directions) @ matrix
+    rows = xp.flip(xp.where(free[..., None], rows, xp.zeros_like(rows)), axis=-2)
+    return rows, np.count_nonzero(backend.to_host(free), axis=-1)
+
+
+def _upload(backend: Backend, values: HostArray) -> Array:
+    single = np.complex64 if np.iscomplexobj(values) else np.float32
+    return backend.asarray(values if backend.has_double else values.astype(single))
