@@ -1,7 +1,9 @@
 """NumPy, with LAPACK through SciPy."""
 
 import math
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +13,7 @@ from mmv_gpu.backend import Array, Backend
 
 from ._blas_pools import blas_pools
 from ._cholesky import inverse_cholesky
-from ._heap import recycle_temporaries
+from ._compiled import host_operations
 from ._namespace import xp
 
 # A vectorised sort beats selection on rows up to about this length.
@@ -26,9 +28,9 @@ class NumpyBackend(Backend):
     label = "cpu"
     has_double = True
 
-    def __init__(self, xp: Any, device: Any) -> None:
-        super().__init__(xp, device)
-        recycle_temporaries()
+    @cached_property
+    def _operations(self) -> Mapping[str, Callable[..., Any]]:
+        return host_operations(lambda: blas_pools().threads())
 
     @classmethod
     def holding(cls, array: Any) -> Self | None:

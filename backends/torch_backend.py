@@ -1,7 +1,8 @@
 """PyTorch, on the CPU or a GPU."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from functools import cached_property
 from typing import Any, Self
 
 import array_api_compat.torch as xp
@@ -11,15 +12,15 @@ from numpy.typing import NDArray
 
 from mmv_gpu.backend import Array, Backend
 
-from ._heap import recycle_temporaries
+from ._compiled import host_operations
 
 
 class TorchBackend(Backend):
     """PyTorch on one device."""
 
-    def __init__(self, xp: Any, device: Any) -> None:
-        super().__init__(xp, device)
-        recycle_temporaries()
+    @cached_property
+    def _operations(self) -> Mapping[str, Callable[..., Any]]:
+        return host_operations(torch.get_num_threads) if self.device.type == "cpu" else {}
 
     @classmethod
     def holding(cls, array: Any) -> Self | None:

@@ -5,10 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
+
+from mmv_gpu_backends.torch_backend import TorchBackend
 
 # On the CPU these never reach the dispatcher.
 _DOWNLOADS = {"tolist", "numpy", "cpu", "__array__"}
@@ -76,13 +79,14 @@ def _is_mask(index: Any) -> bool:
 
 @contextmanager
 def count_activity() -> Iterator[Activity]:
-    """Count what PyTorch does in this block, which runs on one thread as it would for a GPU."""
+    """Count what PyTorch does in this block, on one thread and uncompiled, as for a GPU."""
     activity = Activity()
     # The modes see only this thread, and a solve spreads a batch over as many as PyTorch has.
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        with _Downloads(activity), _Operations(activity):
+        uncompiled = patch.object(TorchBackend, "_operations", property(lambda _: {}))
+        with uncompiled, _Downloads(activity), _Operations(activity):
             yield activity
     finally:
         torch.set_num_threads(threads)

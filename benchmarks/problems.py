@@ -38,7 +38,7 @@ def draw(
         "Gaussian": lambda: phi,
         "0/1 matrix": lambda: (phi > 0).astype(float),
         "partial Fourier": lambda: np.fft.fft(np.eye(n))[random.choice(n, m, replace=False)],
-        "neighbours correlated 0.95": lambda: _correlated(phi, 0.95),
+        "neighbours correlated 0.95": lambda: correlated(phi, 0.95),
     }
     kinds: dict[str, Callable[[], NDArray[Any]]] = {
         "Gaussian": lambda: truth,
@@ -63,7 +63,7 @@ def pure_noise(random: np.random.Generator) -> Drawn:
     return Drawn(phi, random.standard_normal(y.shape), truth, is_noisy=True)
 
 
-def _correlated(phi: NDArray[Any], correlation: float) -> NDArray[Any]:
+def correlated(phi: NDArray[Any], correlation: float) -> NDArray[Any]:
     gain = np.sqrt(1 - correlation**2)
     mixed = lfilter([gain], [1, -correlation], phi, axis=1, zi=(1 - gain) * phi[:, :1])[0]
     return np.asarray(mixed / np.linalg.norm(mixed, axis=0))
@@ -72,8 +72,13 @@ def _correlated(phi: NDArray[Any], correlation: float) -> NDArray[Any]:
 def _measured(
     phi: NDArray[Any], truth: NDArray[Any], snr_db: float | None, random: np.random.Generator
 ) -> Drawn:
-    y = phi @ truth
-    if snr_db is not None:
-        noise = random.standard_normal((*y.shape, 2)) @ [1, 1j if np.iscomplexobj(y) else 0]
-        y = y + noise * (np.linalg.norm(y) / np.linalg.norm(noise) * 10 ** (-snr_db / 20))
-    return Drawn(phi, y, truth, snr_db is not None)
+    return Drawn(phi, with_noise(phi @ truth, snr_db, random), truth, snr_db is not None)
+
+
+def with_noise(y: NDArray[Any], snr_db: float | None, random: np.random.Generator) -> NDArray[Any]:
+    """Each (M, J) problem of `y` at exactly that ratio."""
+    if snr_db is None:
+        return y
+    noise = random.standard_normal((*y.shape, 2)) @ [1, 1j if np.iscomplexobj(y) else 0]
+    signal, found = (np.linalg.norm(one, axis=(-2, -1), keepdims=True) for one in (y, noise))
+    return np.asarray(y + noise * (signal / found * 10 ** (-snr_db / 20)))

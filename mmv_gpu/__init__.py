@@ -16,6 +16,7 @@ _MODULE_OF = {
     "solve": "_solver",
     "solve_continuous": "_fields.continuous",
     "solve_jsm2": "_solver",
+    "solve_path": "_solver",
     "spark_lower_bound": "_theory",
     "uniqueness_bound": "_theory",
 }
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from mmv_gpu._solver import Solver as Solver
     from mmv_gpu._solver import solve as solve
     from mmv_gpu._solver import solve_jsm2 as solve_jsm2
+    from mmv_gpu._solver import solve_path as solve_path
     from mmv_gpu._theory import max_unique_sparsity as max_unique_sparsity
     from mmv_gpu._theory import spark_lower_bound as spark_lower_bound
     from mmv_gpu._theory import uniqueness_bound as uniqueness_bound

@@ -11,6 +11,10 @@ from mmv_gpu._linalg.arrays import HostArray
 from mmv_gpu.backend import Array
 
 _ROWS_SHOWN = 12
+_RUNS_ON = (
+    "the rows fade into a residual that is not noise, so their count means little: "
+    'try sparsity="dominant", or see every count with solve_path'
+)
 
 
 class Status(IntEnum):
@@ -50,11 +54,14 @@ class Result:
     """Where the work was done, such as "cpu" or "cuda:0"."""
     history: Mapping[str, Array] | None = None
     """If asked for: per-iteration values, (iterations,) or (B, most iterations) padded with NaN."""
+    _runs_on = False  # no field: stored results lack it, and programs list the fields
 
     def __repr__(self) -> str:
         support = to_numpy(self.support)
         shape = "×".join(str(length) for length in self.solution.shape)
         lines = self._describe_batch(support) if support.ndim == 2 else self._describe_one(support)
+        if self._runs_on:
+            lines["note"] = _RUNS_ON
         heading = f"Result of {self.method!r} on {self.device}: solution {shape}"
         return "\n".join([heading, *(f"  {name:<11}{text}" for name, text in lines.items())])
 
@@ -79,6 +86,12 @@ class Result:
             "status": ", ".join(f"{counts[one]} {one.name}" for one in Status if counts[one]),
             "iterations": _extent(to_numpy(self.iterations), "d"),
         }
+
+
+def with_hint(result: Result, runs_on: bool) -> Result:
+    """`result`, whose printed form points to the other counts if its own `runs_on`."""
+    object.__setattr__(result, "_runs_on", runs_on)
+    return result
 
 
 def _extent(values: HostArray, style: str) -> str:

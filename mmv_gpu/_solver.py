@@ -1,4 +1,4 @@
-"""The public doors: `solve`, `solve_jsm2` and `Solver`."""
+"""The public doors: `solve`, `solve_jsm2`, `solve_path` and `Solver`."""
 
 from typing import Any
 
@@ -74,7 +74,7 @@ def solve(
         `weights` or `noise_cov`, its `residual` compares the weighted and whitened norms.
     """
     given = read_y(y)
-    matrices = Matrices(phi, device, backend, y_home=given.home)
+    matrices = Matrices(phi, device, backend, y_home=given.home, y_shape=given.shape)
     request = read_request(
         matrices,
         given,
@@ -114,8 +114,27 @@ def solve_jsm2(
     arguments and the result are those of `solve`, with `method` "auto" or "admm".
     """
     given = read_y(y)
-    matrices = Matrices(phis, device, backend, jsm2=True, y_home=given.home)
+    matrices = Matrices(phis, device, backend, jsm2=True, y_home=given.home, y_shape=given.shape)
     return Job(matrices, read_request(matrices, given, sparsity, **options)).run()
+
+
+def solve_path(
+    phi: Array,
+    y: Array,
+    max_sparsity: int,
+    *,
+    device: object = None,
+    backend: str | None = None,
+    **options: Any,
+) -> Result:
+    """The best fit at every count, for little more than the cost of the largest.
+
+    `y` is one problem, (M,) or (M, J). The result is a batch of `max_sparsity` fits: entry i has at
+    most i + 1 rows, or else just those of `include`. The other arguments are those of `solve`.
+    """
+    given = read_y(y)
+    matrices = Matrices(phi, device, backend, y_home=given.home, y_shape=given.shape)
+    return Job(matrices, read_request(matrices, given, max_sparsity, True, **options)).run()
 
 
 class Solver:

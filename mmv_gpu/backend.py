@@ -4,6 +4,7 @@
 group `mmv_gpu.backends`, replaces what the standard lacks or does slowly.
 """
 
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any, Self, TypeAlias
@@ -29,6 +30,11 @@ class Backend:
     def __init__(self, xp: Any, device: Any) -> None:
         self.xp = xp
         self.device = device
+
+    @property
+    def _operations(self) -> Mapping[str, Callable[..., Any]]:
+        """Compiled forms of the solver's hot operations, by name. Their contracts are private."""
+        return {}
 
     # Finding a device
 

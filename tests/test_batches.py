@@ -14,8 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import mmv_gpu as mmv
 from mmv_gpu._call.job import Job
-from mmv_gpu._core.kernel import admm_step
-from mmv_gpu._methods.auto import passing, splitting
+from mmv_gpu._core.fit import fit_rows
 
 COUNTS = [2, 14, 5, 0, 9, 12]
 
@@ -82,19 +81,19 @@ def test_a_neighbours_correlated_noise_does_not_change_the_count():
     assert_array_equal(together.support[1], alone.support)
 
 
-def replace_step(monkeypatch, step):
-    for module in (passing, splitting):
-        monkeypatch.setattr(module, "admm_step", step)
+def before_each_fit(monkeypatch, look):
+    """`look` is told how many problems are fitted."""
+    monkeypatch.setattr(
+        "mmv_gpu._methods.auto.state.fit_rows",
+        lambda problem, *rest: look(problem.batch) or fit_rows(problem, *rest),
+    )
 
 
 def test_finished_problems_stop_costing_work(library, monkeypatch):
     sizes = []
-    replace_step(
-        monkeypatch, lambda phi, y, *rest: sizes.append(y.shape[0]) or admm_step(phi, y, *rest)
-    )
-    result = library.solve(*mixed_batch(), COUNTS)
-    assert sizes[-1] < sizes[0]
-    assert sum(sizes) <= result.iterations.sum()
+    before_each_fit(monkeypatch, sizes.append)
+    library.solve(*mixed_batch(), COUNTS)
+    assert sizes[-1] < len(COUNTS) / 2 < max(sizes)
 
 
 @pytest.mark.parametrize("own_matrices", [False, True])
@@ -165,12 +164,11 @@ def test_running_out_of_memory_is_retried_in_smaller_pieces(library, monkeypatch
     expected = library.solve(phi, y, COUNTS)
     room = 2
 
-    def cramped(sensing, y, *rest):
-        if y.shape[0] > room:
+    def cramped(batch):
+        if batch > room:
             raise MemoryError("no room")
-        return admm_step(sensing, y, *rest)
 
-    replace_step(monkeypatch, cramped)
+    before_each_fit(monkeypatch, cramped)
     assert_same(library.solve(phi, y, COUNTS), expected)
     room = 0
     with pytest.raises(MemoryError, match="no room"):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mmv_gpu as mmv
-from mmv_gpu._core.kernel import Iterate, Relaxation, admm_step
+from mmv_gpu._core.kernel import Relaxation, admm_step
 from mmv_gpu._core.projection import RowProjection
 from mmv_gpu._devices import home_of
 from mmv_gpu._sensing.base import DenseSensing
@@ -28,7 +28,7 @@ def fake_step(dtype, matrices, counts, relaxation=None, y_device="meta", **proje
         sensing = DenseSensing(home_of(phi), phi)
         project = RowProjection(sensing.backend, np.array(counts), **projection)
         y = torch.empty_like(u, device=y_device)
-        return admm_step(sensing, y, Iterate(sensing.adjoint(u), u), project, 0.5, relaxation)
+        return admm_step(sensing, y, u, project(sensing.adjoint(u)), 0.5, relaxation)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
@@ -38,9 +38,9 @@ def fake_step(dtype, matrices, counts, relaxation=None, y_device="meta", **proje
     "options", [{}, {"group_size": 3}, {"p": 1}, {"relaxation": Relaxation(0.3, 2.0, True)}]
 )
 def test_the_step_runs_on_fake_tensors(dtype, matrices, counts, options):
-    (v, u), sparse, residual = fake_step(dtype, matrices, counts, **options)
-    assert v.shape == sparse.shape == (3, matrices[1], 4, 30)
-    for array in (v, u, sparse, residual):
+    (v, u), residual = fake_step(dtype, matrices, counts, **options)
+    assert v.shape == (3, matrices[1], 4, 30)
+    for array in (v, u, residual):
         assert (array.device.type, array.dtype) == ("meta", dtype)
 
 

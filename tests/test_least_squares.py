@@ -1,41 +1,58 @@
-"""Fits on chosen rows, against NumPy's least squares."""
+"""Fits on chosen rows and thin products, in each form, against NumPy."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from mmv_gpu._core.fit import fit_rows, leading_fit
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.fit import least_squares
 from mmv_gpu._devices import home_of
-from mmv_gpu._sensing.base import DenseSensing
+from mmv_gpu._sensing.base import DenseSensing, thin_product
 from mmv_gpu._sensing.unit import UnitSensing
 
 
+@pytest.mark.parametrize(
+    "form", [least_squares, least_squares.__wrapped__], ids=["fastest", "definition"]
+)
 @pytest.mark.parametrize("imaginary", [0, 1j])
-@pytest.mark.parametrize("size", [1, 2])
-@pytest.mark.parametrize("counts", [[4, 4], [2, 5], [6, 6]])
-def test_a_fit_cut_to_its_leading_slots(library, imaginary, size, counts):
+@pytest.mark.parametrize(
+    ("batch", "channels", "size", "ridge", "repeats"),
+    [(2, 1, 1, 0, True), (20, 1, 1, 0, False), (20, 1, 2, 0.1, False), (3, 2, 3, 0, True)],
+)
+def test_a_fit(library, form, imaginary, batch, channels, size, ridge, repeats):
     random = np.random.default_rng(0)
-    phi = random.standard_normal((20, 30, 2)) @ [1, imaginary]
-    phi /= np.linalg.norm(phi, axis=0)
-    y = random.standard_normal((2, 1, 3, 20, 2)) @ [1, imaginary]
-    groups = np.array([random.permutation(15)[:6] for _ in counts])
-    backend, zeros = home_of(library.array(phi)), library.array(np.zeros(2))
+    phi = random.standard_normal((channels, 41, 60, 2)) @ [1, imaginary]
+    phi /= np.linalg.norm(phi, axis=1, keepdims=True)
+    y = random.standard_normal((batch, channels, 3, 41, 2)) @ [1, imaginary]
+    groups = np.array([random.permutation(20)[:7] for _ in range(batch)])
+    used = random.random(groups.shape) < 0.8
+    independent = used.copy()
+    if repeats:
+        groups[0, 5], used[0, [1, 5]], independent[0, [1, 5]] = groups[0, 1], True, (True, False)
+    rows = (groups[..., None] * size + np.arange(size)).reshape(batch, -1)
+    backend = home_of(library.array(phi))
     with backend.context():
-        unit = UnitSensing.of(DenseSensing(backend, library.array(phi[None, None])))
-        problem = Problem(
-            unit, unit, library.array(y), zeros + 1, zeros, 20, 1e-12, np.arange(2), group_size=size
-        )
-        wide = fit_rows(problem, library.array(groups), library.array(groups >= 0))
-        fit = leading_fit(problem, wide, np.array(counts))
+        unit = UnitSensing.of(DenseSensing(backend, library.array(phi[None])))
+        found = form(backend, unit, *map(library.array, (y, rows, used)), ridge, 1e-13)
+    coefficients, residual, blocks, kept = map(library.numpy, found)
 
-    assert_array_equal(library.numpy(fit.used).sum(axis=1), counts)
-    for at, count in enumerate(counts):
-        rows = (groups[at, :count, None] * size + np.arange(size)).ravel()
-        expected, misfits, *_ = np.linalg.lstsq(phi[:, rows], y[at, 0].T)
-        answer = library.numpy(fit.answer)[at, 0].T
-        assert_allclose(answer[: len(rows)], expected, atol=1e-10)
-        assert not answer[len(rows) :].any()
-        assert library.numpy(fit.misfit)[at] == pytest.approx(misfits.sum())
-        basis = library.numpy(fit.whitener @ fit.atoms)[at, 0, : len(rows)]
-        assert_allclose(basis @ basis.conj().T, np.eye(len(rows)), atol=1e-10)
+    assert_array_equal(kept, independent)
+    for at, channel in np.ndindex(batch, channels):
+        live = np.repeat(independent[at], size)
+        columns, signals = phi[channel][:, rows[at, live]], y[at, channel].T
+        inverse = np.linalg.inv(columns.conj().T @ columns + ridge * np.eye(live.sum()))
+        expected = inverse @ columns.conj().T @ signals
+        assert_allclose(coefficients[at, channel].T[live], expected, atol=1e-12)
+        assert not coefficients[at, channel].T[~live].any()
+        assert_allclose(residual[at, channel].T, signals - columns @ expected, atol=1e-12)
+        first = blocks[at, channel, independent[at]][0]
+        assert_allclose(first, inverse[:size, :size].T, atol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
+@pytest.mark.parametrize("shape", [(1, 9, 40), (2, 4, 1), (5, 23, 2500), (10, 64, 4100)])
+def test_a_thin_product(library, dtype, shape):
+    random = np.random.default_rng(0)
+    rows, matrix = (random.standard_normal(one).astype(dtype) for one in (shape[:2], shape[1:]))
+    backend = home_of(library.array(rows))
+    product = library.numpy(thin_product(backend, library.array(rows), library.array(matrix)))
+    assert_allclose(product, rows @ matrix, atol=300 * np.finfo(dtype).eps, strict=True)

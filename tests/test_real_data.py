@@ -12,7 +12,7 @@ def test_five_minerals(library, real_data, options):
     assert (result.solution.min() >= 0) == ("nonnegative" in options)
 
 
-@pytest.mark.parametrize(("sparsity", "most"), [(120, 0.25), (None, 0.23)])
+@pytest.mark.parametrize(("sparsity", "most"), [(120, 0.23), (None, 0.21)])
 def test_ecg(library, real_data, sparsity, most):
     data = real_data("ecg_ptb")
     result = library.solve(data["Phi"], data["Y"], sparsity)

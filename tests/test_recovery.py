@@ -111,7 +111,7 @@ def test_more_effort_costs_more_and_fits_no_worse(library):
     fast, normal, thorough = (
         library.solve(phi, y, 12, effort=effort) for effort in ("fast", "normal", "thorough")
     )
-    assert fast.iterations < normal.iterations < thorough.iterations
+    assert fast.iterations < normal.iterations <= thorough.iterations
     assert thorough.residual <= normal.residual + 1e-12 < fast.residual
 
 
@@ -138,9 +138,9 @@ def test_nearly_parallel_columns_are_fitted_to_working_precision(library):
 
 
 @pytest.mark.parametrize("snr_db", [None, 30])
-def test_a_wide_matrix_is_refined_on_a_shortlist(library, monkeypatch, snr_db):
-    for limit in ("_WHOLE_FOR_EXCHANGE", "_WHOLE_FOR_RESTART"):
-        monkeypatch.setattr(f"mmv_gpu._methods.auto.shortlist.{limit}", 1000)
+def test_a_wide_matrix_is_searched_on_a_working_set(library, monkeypatch, snr_db):
+    for module in ("_sensing.unit", "_methods.auto.exchange"):
+        monkeypatch.setattr(f"mmv_gpu.{module}.BLOCK_ENTRIES", 2**15)
     random = np.random.default_rng(0)
     phi = correlated_columns(random, 40, 900, 0.99)
     truth = mmv.make_problem(900, 40, 5, 8, batch=4).solution

@@ -48,10 +48,9 @@ def test_noise_that_is_filtered_across_the_signals_adds_no_rows(library):
     assert (result.support == problem.support).all(axis=1).sum() >= 9
 
 
-def test_a_small_count_is_found_sooner_than_a_large_one(library):
-    small, large = (mmv.make_problem(k=k, snr_db=20) for k in (4, 70))
-    counts = [library.solve(phi, y).iterations for phi, y, _ in (small, large)]
-    assert 2 * counts[0] < counts[1]
+@pytest.mark.parametrize("k", [4, 50])
+def test_an_unknown_count_takes_few_iterations(library, k):
+    assert library.solve(*mmv.make_problem(k=k, snr_db=20, batch=4)[:2]).iterations.max() <= 5
 
 
 @pytest.mark.parametrize("sparsity", [None, 12])

@@ -4,15 +4,19 @@ import argparse
 from pathlib import Path
 
 from benchmarks.records import OUTPUT, load, markdown_table, save
-from benchmarks.speed import devices, extremes, launches, limits, peers
+from benchmarks.speed import cells, devices, extremes, launches, limits, peers, sweep, tables
 from benchmarks.speed.drawing import draw_devices
 
 PARTS = {
+    "cells": cells.measure,
+    "uncompiled": cells.measure_uncompiled,
+    "sweep": sweep.measure,
     "peers": peers.measure,
     "devices": devices.measure,
     "limits": limits.measure,
     "extremes": extremes.measure,
     "launches": launches.measure,
+    "tables": tables.measure,
 }
 
 

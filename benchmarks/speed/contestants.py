@@ -15,10 +15,11 @@ from mmv_gpu._devices import load_adapter
 
 
 class Task(NamedTuple):
-    phi: Matrix  # (M, N)
+    phi: Matrix  # (M, N) or (B, M, N)
     y: Matrix  # (B, M, J)
     sparsity: int
     noise_std: float
+    options: dict[str, Any]
 
 
 class Entry(NamedTuple):
@@ -31,13 +32,24 @@ _SAMPLE = 4
 """Solvers that take one problem at a time are timed on so many of a batch."""
 
 
-def _ours(task: Task, method: str = "auto", backend: str = "numpy") -> Entry:
-    adapter = load_adapter(backend).on("cpu")
-    phi, y = adapter.asarray(task.phi), adapter.asarray(task.y if len(task.y) > 1 else task.y[0])
+def _ours(task: Task, backend: str = "numpy", is_told: bool = True) -> Entry:
+    adapter, is_one = load_adapter(backend).on("cpu"), len(task.y) == 1 and task.phi.ndim == 2
+    phi, y = adapter.asarray(task.phi), adapter.asarray(task.y[0] if is_one else task.y)
     return Entry(
-        lambda: mmv.solve(phi, y, task.sparsity, method=method),
+        lambda: mmv.solve(phi, y, task.sparsity if is_told else None, **task.options),
         lambda result: adapter.to_host(result.solution).reshape(len(task.y), -1, y.shape[-1]),
     )
+
+
+def _uncompiled(task: Task, is_told: bool = True) -> Entry:
+    os.environ["MMV_GPU_COMPILED"] = "0"  # the process is this contestant's own
+    return _ours(task, is_told=is_told)
+
+
+def _our_somp(task: Task) -> Entry:
+    """It knows neither signs nor groups, so it is only told the number of rows."""
+    rows = task.sparsity * task.options.get("group_size", 1)
+    return _ours(task._replace(sparsity=rows, options={"method": "somp"}))
 
 
 def _spams(task: Task) -> Entry:
@@ -46,16 +58,13 @@ def _spams(task: Task) -> Entry:
     batch, m, j = task.y.shape
     signals = np.asfortranarray(task.y.transpose(1, 0, 2).reshape(m, -1))
     atoms, starts = np.asfortranarray(task.phi), np.arange(0, batch * j, j, dtype=np.int32)
+    cores = os.cpu_count()
+    omp = partial(spams.omp, signals, atoms, task.sparsity, numThreads=cores)
+    somp = partial(spams.somp, signals, atoms, starts, task.sparsity, 0.0, cores)
     return Entry(
-        lambda: spams.somp(signals, atoms, starts, task.sparsity, 0.0, os.cpu_count()),
+        omp if j == 1 else somp,
         lambda sparse: sparse.toarray().reshape(-1, batch, j).transpose(1, 0, 2),
     )
-
-
-def _spams_on_our_heap(task: Task) -> Entry:
-    """Our NumPy adapter makes the allocator recycle large blocks, which helps SPAMS too."""
-    load_adapter("numpy").on("cpu")
-    return _spams(task)
 
 
 def _one_by_one(task: Task, solve: Callable[[Matrix], Matrix]) -> Entry:
@@ -97,13 +106,15 @@ def _abess(task: Task) -> Entry:
     return _one_by_one(task, lambda y: model.fit(task.phi, gain * y).coef_ / gain)
 
 
-OURS = "mmv-gpu"
+OURS, UNTOLD = "mmv-gpu", "mmv-gpu, K unknown"
 CONTESTANTS: dict[str, Contestant] = {
     OURS: _ours,
+    UNTOLD: partial(_ours, is_told=False),
+    "uncompiled": _uncompiled,
+    "uncompiled, K unknown": partial(_uncompiled, is_told=False),
     "mmv-gpu on PyTorch": partial(_ours, backend="torch"),
     "SPAMS": _spams,
-    "SPAMS, recycled heap": _spams_on_our_heap,
-    "our somp": partial(_ours, method="somp"),
+    "our somp": _our_somp,
     "plain SMW": _plain_smw,
     "spgl1": _spgl1,
     "MultiTaskLasso": _lasso,

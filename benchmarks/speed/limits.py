@@ -8,7 +8,7 @@ from benchmarks.records import Row
 from benchmarks.speed.cases import Case
 from benchmarks.speed.timing import timings
 from mmv_gpu._call.pieces import plan_pieces, run_pieces
-from mmv_gpu._core.kernel import Iterate, admm_step
+from mmv_gpu._core.kernel import admm_step
 from mmv_gpu._core.projection import RowProjection
 from mmv_gpu._devices import load_adapter
 from mmv_gpu._sensing.base import DenseSensing
@@ -33,16 +33,16 @@ def stepper(case: Case, dtype: str, seed: int = 0) -> Callable[[], object]:
     sensing = DenseSensing(backend, phi.astype(dtype, copy=False)[None, None])
     signals = np.ascontiguousarray(y.mT[:, None], dtype)
     u = -sensing.factor(0.5)(signals)
-    iterate = Iterate(sensing.adjoint(-2 * u), u)
+    v = sensing.adjoint(-2 * u)
     project = RowProjection(backend, np.full(case.batch, case.k))
-    return lambda: admm_step(sensing, signals, iterate, project, 0.5)
+    return lambda: admm_step(sensing, signals, u, project(v), 0.5)
 
 
 def _in_pieces(case: Case, dtype: str, seed: int) -> Callable[[], object]:
     """`_ROUND` iterations, on a batch that is shared among threads as `solve` would share it."""
     backend = load_adapter("numpy").on("cpu")
     each = 2**20  # enough to be worth a thread
-    plan = plan_pieces(backend, case.batch, each, 2**40, case.m * case.n, threadsafe=True)
+    plan = plan_pieces(backend, case.batch, each, 2**40, case.m * case.n, 2**30, threadsafe=True)
     step = stepper(case._replace(batch=plan.size), dtype, seed)
 
     def iterate(*_: object) -> None:

@@ -11,19 +11,20 @@ from mmv_gpu._call.matrices import Matrices
 from mmv_gpu._call.pieces import Plan, plan_pieces, run_pieces
 from mmv_gpu._call.problems import Members, Problems
 from mmv_gpu._call.request import Request
+from mmv_gpu._call.solutions import Solutions
 from mmv_gpu._call.weak_directions import inflated_groups
 from mmv_gpu._core.monitor import ABANDONED, Monitor
 from mmv_gpu._core.problem import Outcome, Problem
-from mmv_gpu._devices import move
 from mmv_gpu._linalg.arrays import (
     HostArray,
-    cast,
     dtype_for,
     item_bytes,
     widest_dtype,
 )
 from mmv_gpu._linalg.nonnegative import pivoting_workspace
-from mmv_gpu._result import ConvergenceWarning, Result, Status
+from mmv_gpu._linalg.operations import is_compiled, shared_cores
+from mmv_gpu._result import ConvergenceWarning, Result, Status, with_hint
+from mmv_gpu._sensing.base import BLOCK_ENTRIES
 from mmv_gpu.backend import Array
 
 # The relative residuals that count as exact, a few thousand and a few dozen roundings.
@@ -44,27 +45,34 @@ class Job:
         double, complex_ = matrices.promote(request.y)
         double = double and self._backend.has_double and home.has_double
         self._precision = _EXACT_IN_DOUBLE if double else _EXACT_IN_SINGLE
-        self._result_dtype = dtype_for(home, double=double, complex_=complex_)
         self._piece_dtype = dtype_for(self._backend, double=double, complex_=complex_)
         self._problems = Problems(matrices, request, self._precision)
 
-        self._batch = batch = request.shapes.batch
+        self._batch = request.shapes.batch
+        self._is_batch = request.shapes.is_batch or request.path
+        batch = request.solution_shape[0] if self._is_batch else 1
+        self._solutions = Solutions(
+            home,
+            (batch, matrices.shape.n, request.shapes.columns),
+            dtype_for(home, double=double, complex_=complex_),
+        )
         self._residual = np.zeros(batch, np.float64 if double else np.float32)
         self._iterations = np.zeros(batch, np.int64)
         self._status = np.zeros(batch, np.int64)
         self._saturated = np.zeros(batch, np.int64)
         self._inflated = np.full(batch, -1)
         self._histories: list[tuple[Members, dict[str, HostArray]]] = []
-        self._arrays: tuple[Array, Array] | None = None
-        self._lock = threading.Lock()
+        self._runs_on = False
         self._bar: Any = None
         self._abandoned = ABANDONED.get()  # the pieces' threads have contexts of their own
 
     def run(self) -> Result:
         """The result. Warnings point at the line that called the public function above this."""
         if self._batch:
-            with self._progress_bar() as self._bar:
-                plan = self._plan()
+            shares = self._operations_share_cores()
+            cores = shared_cores(self._backend) if shares else nullcontext()
+            with self._progress_bar() as self._bar, cores:
+                plan = self._plan(shares)
                 forget = self._matrices.forget_pieces
                 run_pieces(self._backend, self._batch, plan, self._solve_piece, forget)
         for message, category in self._warnings():
@@ -79,7 +87,14 @@ class Job:
 
         return tqdm(total=self._batch, desc=self._request.method.name, unit="problem", miniters=0)
 
-    def _plan(self) -> Plan:
+    def _operations_share_cores(self) -> bool:
+        """Where compiled operations do the work, threads within them beat threads over pieces."""
+        shape, is_auto = self._matrices.shape, self._request.method.name == "auto"
+        is_small = shape.m * shape.n <= BLOCK_ENTRIES and not self._matrices.is_operator
+        is_shared = self._problems.is_shared or self._batch == 1
+        return is_auto and is_small and is_shared and is_compiled(self._backend, shared_cores)
+
+    def _plan(self, operations_share_cores: bool) -> Plan:
         request, backend, shape = self._request, self._backend, self._matrices.shape
         if self._batch == 1:
             return Plan(1, 1, request.memory)
@@ -93,10 +108,9 @@ class Job:
         each += self._problems.bytes_each()
         if each * self._batch > request.memory:
             self._matrices.forget_pieces()
-        threadsafe = not self._matrices.is_operator
-        return plan_pieces(
-            backend, self._batch, each, request.memory, shape.m * shape.n, threadsafe
-        )
+        threaded = not (operations_share_cores or self._matrices.is_operator)
+        limits = (request.memory, shape.m * shape.n, request.method.cpu_piece_bytes)
+        return plan_pieces(backend, self._batch, each, *limits, threaded)
 
     def _solve_piece(self, span: slice, memory: int, cancel: threading.Event | None) -> None:
         request = self._request
@@ -123,19 +137,22 @@ class Job:
     def _solve(self, members: Members, problem: Problem, monitor: Monitor) -> None:
         request = self._request
         outcome = request.method.solve(problem, monitor, **request.settings)
+        members = slice(None) if request.path else members
         self._store(members, outcome)
-        self._note_saturation(members, problem)
-        if problem.group_size > 1 and not problem.ridge:
-            self._inflated[members] = inflated_groups(problem, outcome)
+        if not (request.path or request.ridge):
+            self._note_saturation(members, problem)
+            if problem.group_size > 1:
+                self._inflated[members] = inflated_groups(problem, outcome)
         if request.history:
-            tables = monitor.history(outcome.iterations, self._residual[members])
+            last = slice(-problem.batch, None)  # a path has the history of its largest fit
+            tables = monitor.history(outcome.iterations[last], self._residual[members][last])
             self._histories.append((members, tables))
 
     def _store(self, members: Members, outcome: Outcome) -> None:
-        backend, home = self._backend, self._home
+        backend = self._backend
         residual = backend.to_host(outcome.residual)
         if not np.isfinite(residual).all():
-            first = np.arange(self._batch)[members][np.argmin(np.isfinite(residual))]
+            first = np.arange(len(self._status))[members][np.argmin(np.isfinite(residual))]
             raise FloatingPointError(
                 f"method {self._request.method.name!r} overflowed on problem "
                 f"{first}; rescale phi and y, "
@@ -147,30 +164,14 @@ class Job:
         unfinished = np.where(outcome.stopped, _CONVERGED, _MAX_ITER)
         self._status[members] = np.where(residual <= self._precision, _EXACT, unfinished)
 
-        solution = move(cast(backend, outcome.solution, self._piece_dtype), backend, home)
-        support = move(outcome.support, backend, home)
-        if len(residual) == self._batch:
-            self._arrays = (solution, support)
-            return
-        with self._lock, home.context():
-            solutions, supports = self._arrays or self._allocate()
-            at = members if isinstance(members, slice) else home.asarray(members)
-            self._arrays = (home.put(solutions, at, solution), home.put(supports, at, support))
-
-    def _allocate(self) -> tuple[Array, Array]:
-        xp, device, shapes = self._home.xp, self._home.device, self._request.shapes
-        rows = (self._batch, shapes.phi.n)
-        return (
-            xp.empty((*rows, shapes.columns), dtype=self._result_dtype, device=device),
-            xp.empty(rows, dtype=xp.bool, device=device),
-        )
+        self._runs_on |= outcome.runs_on
+        self._solutions.store(members, outcome, backend, self._piece_dtype)
 
     def _note_saturation(self, members: Members, problem: Problem) -> None:
-        if problem.sparsity is None or problem.ridge:
+        if problem.sparsity is None:
             return
         unit, rows = problem.unit, problem.sparsity * problem.group_size
-        # The rank costs a factor, and a large incoherent Φ has more than half of the most it can.
-        if max(2 * rows.max(), 64) <= min(unit.shape) and unit.is_incoherent.all():
+        if unit.surely_has_rank_above(int(rows.max())):
             return
         # With independent columns, choosing them all is plain least squares.
         self._saturated[members] = unit.rank * ((rows >= unit.rank) & (unit.rank < unit.shape[1]))
@@ -188,7 +189,7 @@ class Job:
         if unfinished := np.count_nonzero(self._status == _MAX_ITER):
             other = "" if self._request.method.name == "auto" else ", or use method='auto'"
             found.append((
-                f"{unfinished} of {self._batch} problems reached max_iter and hold the best "
+                f"{unfinished} of {len(self._status)} problems reached max_iter and hold the best "
                 f"solution so far. Raise max_iter or tol{other}.",
                 ConvergenceWarning,
             ))  # fmt: skip
@@ -204,17 +205,16 @@ class Job:
         )
 
     def _result(self) -> Result:
-        home, shapes = self._home, self._request.shapes
-        solution, support = self._arrays or self._allocate()
-        if shapes.is_batch:
+        home, (solution, support) = self._home, self._solutions.arrays()
+        if self._is_batch:
             numbers = [
                 home.asarray(one) for one in (self._residual, self._iterations, self._status)
             ]
         else:
             support = support[0, :]
             numbers = [float(self._residual[0]), int(self._iterations[0]), Status(self._status[0])]
-        return Result(
-            solution=home.xp.reshape(solution, shapes.solution),
+        result = Result(
+            solution=home.xp.reshape(solution, self._request.solution_shape),
             support=support,
             residual=numbers[0],
             iterations=numbers[1],
@@ -223,13 +223,14 @@ class Job:
             device=self._backend.label,
             history=self._history() if self._request.history else None,
         )
+        return with_hint(result, self._runs_on)
 
     def _history(self) -> dict[str, Array]:
-        shape = (self._batch, int(self._iterations.max(initial=0)))
+        shape = (len(self._status), int(self._iterations.max(initial=0)))
         tables = {"residual": np.full(shape, np.nan, self._residual.dtype)}
         for members, piece in self._histories:
             for name, values in piece.items():
                 table = tables.setdefault(name, np.full(shape, np.nan, self._residual.dtype))
                 table[members, : values.shape[1]] = values
-        which = slice(None) if self._request.shapes.is_batch else 0
+        which = slice(None) if self._is_batch else 0
         return {name: self._home.asarray(table[which]) for name, table in tables.items()}

@@ -16,9 +16,6 @@ from mmv_gpu._linalg.arrays import (
     HostArray,
     conj,
     dtype_for,
-    energy,
-    nonzero_or_one,
-    per_problem,
     widest_dtype,
 )
 from mmv_gpu._sensing.base import BLOCK_ENTRIES, DenseSensing, Sensing, multiply
@@ -47,14 +44,13 @@ class Placed:
     def unit(self) -> UnitSensing:
         return UnitSensing.of(self.sensing)
 
-    def reduce(self, y: Array, size: Array) -> tuple[Array, Array]:
-        """(B, C, J, M) of norms (B,) → y for `sensing`, and the share of ‖y‖² that it drops."""
+    def reduce(self, y: Array) -> tuple[Array, Array | None]:
+        """(B, C, J, M) → y for `sensing`, and the part of y that this drops, if any."""
         backend = self.sensing.backend
         if self.basis is None:
-            return y, backend.xp.zeros_like(size)
+            return y, None
         inside = conj(backend, multiply(backend, conj(backend, y), self.basis))
-        outside = y - multiply(backend, inside, self.basis.mT)
-        return inside, energy(backend, outside / per_problem(nonzero_or_one(backend, size)))
+        return inside, y - multiply(backend, inside, self.basis.mT)
 
 
 class Matrices:

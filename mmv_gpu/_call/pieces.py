@@ -12,8 +12,6 @@ from mmv_gpu._core.monitor import Cancelled
 from mmv_gpu._linalg.arrays import spans
 from mmv_gpu.backend import Backend
 
-# On a CPU, larger pieces fall out of cache and fault in fresh pages at every step.
-_CPU_PIECE_BYTES = 96 * 2**20
 _BYTES_WORTH_A_THREAD = 4 * 2**20
 _ENTRIES_OF_A_LARGE_PHI = 2**20
 
@@ -25,7 +23,13 @@ class Plan(NamedTuple):
 
 
 def plan_pieces(
-    backend: Backend, batch: int, bytes_each: int, memory: int, phi_entries: int, threadsafe: bool
+    backend: Backend,
+    batch: int,
+    bytes_each: int,
+    memory: int,
+    phi_entries: int,
+    cpu_piece_bytes: int,
+    threadsafe: bool,
 ) -> Plan:
     """Equal pieces within `memory`; a problem that needs more than that is solved alone."""
     worthwhile = min(batch, batch * bytes_each // _BYTES_WORTH_A_THREAD, memory // bytes_each)
@@ -33,7 +37,7 @@ def plan_pieces(
     small = phi_entries < _ENTRIES_OF_A_LARGE_PHI
     threads = max(min(backend.host_threads(), worthwhile), 1) if threadsafe and small else 1
     memory //= threads
-    room = min(memory, _CPU_PIECE_BYTES) if backend.label == "cpu" and small else memory
+    room = min(memory, cpu_piece_bytes) if backend.label == "cpu" and small else memory
     rounds = math.ceil(batch / (threads * max(room // bytes_each, 1)))
     return Plan(math.ceil(batch / (rounds * threads)), threads, memory)
 

@@ -10,15 +10,19 @@ import numpy as np
 from mmv_gpu._call.inputs import Input
 from mmv_gpu._call.matrices import Matrices, Placed
 from mmv_gpu._call.request import Request
+from mmv_gpu._call.samples import independent_samples
 from mmv_gpu._call.whitening import Whitening, whitening_for
 from mmv_gpu._core.problem import Problem
 from mmv_gpu._linalg.arrays import (
     HostArray,
     contiguous,
     dtype_for,
+    energy,
     is_double,
     item_bytes,
+    nonzero_or_one,
     ordinary_norms,
+    per_problem,
     safe_norms,
     widest_dtype,
 )
@@ -38,13 +42,13 @@ class Problems:
         self._backend = matrices.backend
         self._dtype = matrices.working_dtype(request.y)
         self._weighs_each = request.weights is not None and request.weights.per_problem
-        self._is_shared = not (matrices.shape.per_problem or self._weighs_each)
+        self.is_shared = not (matrices.shape.per_problem or self._weighs_each)
         self._lock = threading.RLock()
         self._shared_whitening: Whitening | None = None
 
     def bytes_each(self) -> int:
         """Working memory for a problem's own Φ, its copies and its factors; 0 if Φ is shared."""
-        if self._is_shared:
+        if self.is_shared:
             return 0
         request, m, n = self._request, self._matrices.shape.m, self._matrices.shape.n
         entries = (4 + request.is_weighted) * m * n + 8 * min(m, n) ** 2
@@ -99,17 +103,24 @@ class Problems:
     def _problem(self, span: slice, members: Members, whitening: Whitening | None) -> Problem:
         request, backend = self._request, self._backend
         within = None if isinstance(members, slice) else backend.asarray(members - span.start)
-        with self._lock if self._is_shared else nullcontext():
+        with self._lock if self.is_shared else nullcontext():
             placed = self._place(span, within, whitening)
             unit = placed.unit  # made once here, so that the threads share its factors
         y = self._y(span, within, whitening)
         measurements = y.shape[-1]
         if whitening is not None and placed.basis is not None:
             measurements = int(_tall_measurements(whitening, unit.shape[1])[0])
-        flat = backend.xp.reshape(y, (y.shape[0], -1))
+        flat = backend.xp.reshape(backend.xp.moveaxis(y, -1, 1), (y.shape[0], -1))  # as it came
         size = ordinary_norms(backend, flat, -1)
         size = safe_norms(backend, flat, -1) if size is None else size
-        y, outside = placed.reduce(y, size)
+        counts = request.method.name == "auto" and request.sparsity is None
+        samples = independent_samples(placed, y) if counts and placed.basis is not None else None
+        y, beyond = placed.reduce(y)
+        if request.method.name != "auto":  # which makes its own copy
+            y = contiguous(backend, y)
+        outside = backend.xp.zeros_like(size)
+        if beyond is not None:
+            outside = energy(backend, beyond / per_problem(nonzero_or_one(backend, size)))
         noise_std = None if request.noise_std is None else request.noise_std[members]
         if noise_std is not None and self._matrices.has_real_model:
             noise_std = noise_std / math.sqrt(2)  # of the real and the imaginary part each
@@ -131,12 +142,15 @@ class Problems:
             ridge=request.ridge,
             include=request.include,
             dominant=request.dominant,
+            path=request.path,
+            beyond=beyond if counts else None,
+            samples=samples,
         )
 
     def _place(self, span: slice, within: Array | None, whitening: Whitening | None) -> Placed:
         if whitening is None:
             return self._matrices.place(self._dtype, span)
-        if self._is_shared:
+        if self.is_shared:
             return self._matrices.place_shared_whitened(self._dtype, whitening)
         return self._matrices.place_whitened(self._dtype, whitening, span, within)
 
@@ -146,7 +160,7 @@ class Problems:
             dtype = dtype_for(backend, double=is_double(backend, dtype), complex_=True)
         y = self._signals(self._request.y, dtype, span, within)
         if whitening is not None:
-            y = contiguous(backend, whitening.of_signals(y))
+            y = whitening.of_signals(y)
         return xp.concat([xp.real(y), xp.imag(y)], axis=-1) if has_real_model else y
 
     def _signals(self, given: Input, dtype: object, span: slice, within: Array | None) -> Array:

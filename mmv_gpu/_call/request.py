@@ -41,11 +41,18 @@ class Request(NamedTuple):
     ridge: float
     include: tuple[int, ...]
     dominant: bool
+    path: bool
     progress: bool
     history: bool
     memory: int
     weights: Weights | None
     whitener: Whitener | None
+
+    @property
+    def solution_shape(self) -> tuple[int, ...]:
+        """A path's result is a batch, with an entry for each count."""
+        entries = self.sparsity.tolist() if self.path and self.sparsity is not None else []
+        return (*entries, *self.shapes.solution)
 
     @property
     def is_weighted(self) -> bool:
@@ -63,6 +70,8 @@ def read_request(
     matrices: Matrices,
     y: Input,
     sparsity: Any,
+    path: bool = False,
+    /,
     *,
     method: str = "auto",
     start: Any = None,
@@ -82,6 +91,8 @@ def read_request(
     """Check a call, cheapest first: nothing reads the arrays until all else is sound."""
     shapes = Shapes(matrices.shape, y.shape)
     chosen = find_method(method)
+    if path:
+        sparsity = _read_path_length(sparsity, shapes, noise_std)
     nonnegative = switch("nonnegative", nonnegative)
     group_size = whole_number("group_size", 1 if group_size is None else group_size, 1)
     m, n = shapes.phi.m, shapes.phi.n
@@ -101,6 +112,7 @@ def read_request(
         "ridge": ridge > 0,
         "include": bool(include),
         "dominant": dominant,
+        "path": path,
         "operator": matrices.is_operator,
         "jsm2": shapes.phi.jsm2,
     }
@@ -112,7 +124,9 @@ def read_request(
         settings["tol"] = real_number("tol", settings["tol"])
 
     double, complex_ = matrices.promote(y)
-    _check_result_fits(y, shapes, dtype_for(y.home, double=double, complex_=complex_))
+    entries = (min(sparsity, n),) if path else ()
+    dtype = dtype_for(y.home, double=double, complex_=complex_)
+    _check_result_fits(y, entries + shapes.solution, dtype)
     if nonnegative and complex_:
         raise ValueError("nonnegative=True needs real phi and y, but the data is complex")
     most = min(m * (1 + matrices.has_real_model), n) // group_size
@@ -146,13 +160,21 @@ def read_request(
         whitener = matrices.whitener(read_covariance(noise_cov, m, complex_data))
     return Request(
         y, shapes, chosen, settings, sparsity, noise_std, start,
-        nonnegative, group_size, sum_to_one, ridge, include, dominant, progress, history, memory,
-        weights, whitener,
+        nonnegative, group_size, sum_to_one, ridge, include, dominant, path,
+        progress, history, memory, weights, whitener,
     )  # fmt: skip
 
 
 def _is_given(name: str, value: object) -> bool:
     return value is not None or name not in ("max_iter", "tol")
+
+
+def _read_path_length(value: Any, shapes: Shapes, noise_std: Any) -> int:
+    if shapes.is_batch:
+        raise ValueError(f"a path is for one problem, but y is a batch of shape {shapes.y}")
+    if noise_std is not None:
+        raise ValueError("a path holds every count, so noise_std has none to choose")
+    return whole_number("max_sparsity", value, 1)
 
 
 def _check_room_for(include: tuple[int, ...], sparsity: HostArray | None, most: int) -> None:
@@ -196,11 +218,11 @@ def _read_start(value: Any, shapes: Shapes, complex_: bool) -> Input:
     return start
 
 
-def _check_result_fits(y: Input, shapes: Shapes, dtype: Any) -> None:
-    needed = math.prod(shapes.solution) * item_bytes(y.home, dtype)
+def _check_result_fits(y: Input, shape: tuple[int, ...], dtype: Any) -> None:
+    needed = math.prod(shape) * item_bytes(y.home, dtype)
     if needed > 2**24 and needed > (free := y.home.free_memory()):
         raise MemoryError(
-            f"a solution of shape {shapes.solution} needs {needed} bytes "
+            f"a solution of shape {shape} needs {needed} bytes "
             f"({needed / 2**30:.1f} GiB) but {y.home.label} has {free} free; "
             "solve fewer problems or columns at a time"
         )

@@ -89,8 +89,7 @@ class Shapes:
         return (*self.y[: self.is_batch], self.phi.n, *self.y[self.is_batch + 1 :])
 
     def to_signals(self, backend: Backend, array: Array, channels: int) -> Array:
-        """Problems shaped like `y` or like the solution → (B, C, J, M or N), contiguous."""
-        xp = backend.xp
+        """Problems shaped like `y` or like the solution → a (B, C, J, M or N) view."""
         length = array.shape[int(self.is_batch)]
-        flat = xp.reshape(xp.reshape(array, (-1, length, self.columns)).mT, (-1,))
-        return xp.reshape(flat, (-1, channels, self.columns // channels, length))
+        signals = backend.xp.reshape(array, (-1, length, self.columns)).mT
+        return signals[:, None, ...] if channels == 1 else signals[:, :, None, :]

@@ -25,7 +25,8 @@ _BEYOND_DOUBT = 10.0
 def inflated_groups(problem: Problem, outcome: Outcome) -> HostArray:
     """(B,): for each problem, a chosen group that is blown up, or -1."""
     backend, size = problem.backend, problem.group_size
-    chosen = backend.to_host(outcome.support).reshape(problem.batch, -1, size).any(axis=-1)
+    outcome = outcome.with_all_rows(problem)
+    chosen = backend.to_host(outcome.used).reshape(problem.batch, -1, size).any(axis=-1)
     residual = backend.to_host(outcome.residual).astype(np.float64)
     chosen &= (residual > problem.precision)[:, None]  # an exact fit has no noise to magnify
     if not chosen.any():
@@ -46,7 +47,7 @@ def inflated_groups(problem: Problem, outcome: Outcome) -> HostArray:
         norms, norms.max(axis=-2, keepdims=True), np.ones_like(norms), where=norms > 0
     )
     is_large, weak_fit, strong_fit = _split(gram * norms * norms.mT, values / norms)
-    signals = outcome.solution.shape[-1]
+    signals = outcome.values.shape[-1]
     variance = misfit / (signals * np.maximum(problem.measurements - counts * size, 1))[:, None]
     freedom = signals * (size - 1)
     noise_fit = variance * (freedom + 4 * np.sqrt(2 * freedom))
@@ -69,7 +70,7 @@ def _chosen_groups(
     norms = safe_norms(backend, columns, -1)[..., None]
     shape = (*problem.y.shape[:2], groups.shape[1], problem.group_size, -1)
     gram = backend.gram(xp.reshape(columns / nonzero_or_one(backend, norms), shape))
-    values = backend.take_along(outcome.solution.mT, rows[:, None, :])
+    values = backend.take_along(outcome.values.mT, rows[:, None, :])
     values = xp.reshape(values, (*problem.y.shape[:3], -1)).mT
     values = values * (norms / per_problem(nonzero_or_one(backend, problem.size)))
     return (

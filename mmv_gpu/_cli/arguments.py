@@ -75,6 +75,7 @@ def _add_solve_arguments(parser: argparse.ArgumentParser) -> None:
         type=_sparsity,
         help="the most nonzero rows, or dominant for those that stand out (default: from the data)",
     )
+    count("--path", metavar="K", type=int, help="the best fit at every count from 1 to K")
     add(
         "--method",
         metavar="NAME",
@@ -92,6 +93,8 @@ def _add_solve_arguments(parser: argparse.ArgumentParser) -> None:
         help="rows enter in consecutive groups of G, which --sparsity counts",
     )
     add("--noise-std", metavar="STD", type=float, help="the noise's standard deviation per entry")
+    add("--weights", metavar="FILE", help="M weights, or one for each entry of Y; 0 is missing")
+    add("--noise-cov", metavar="FILE", help="the noise's covariance, M x M, or its diagonal")
     add("--ridge", metavar="X", type=float, help="a penalty on the solution's size, without units")
     add("--include", metavar="ROWS", help="rows that must stay: 0,7, or names of PHI's columns")
     add("--sum-to-one", action="store_true", default=None, help="each column of S sums to 1")
@@ -101,7 +104,7 @@ def _add_solve_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--plot",
         metavar="FILE",
-        help="draw row energies and convergence, such as to a .png or .pdf",
+        help="draw row energies and convergence, or the path, such as to a .png or .pdf",
     )
 
 

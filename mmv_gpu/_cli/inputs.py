@@ -15,7 +15,7 @@ from mmv_gpu._cli.files.spec import split_spec
 from mmv_gpu._cli.messages import tell
 from mmv_gpu._methods import find_method
 
-INPUTS = ("phi", "y")
+INPUTS = ("phi", "y", "weights", "noise_cov")
 
 
 def input_specs(arguments: Mapping[str, Any]) -> dict[str, str]:

@@ -25,16 +25,19 @@ def check_picture(path: str, others: Iterable[str]) -> None:
     require_extra("matplotlib", "plot", "--plot")
 
 
-def save_picture(path: str, result: Result) -> None:
-    """Draw `result`, or the first problem of a batch."""
+def save_picture(path: str, result: Result, is_path: bool) -> None:
+    """Draw `result`, the first problem of a batch, or a path."""
     # Not pyplot, which would look for a display.
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 3.8), layout="constrained")
-    problem = 0 if result.support.ndim == 2 else None
-    if problem is not None:
-        figure.suptitle(f"Problem 0 of a batch of {len(result.support)}")
-    plot.row_energies(result, figure.add_subplot(1, 2, 1), problem=problem)
-    plot.convergence(result, figure.add_subplot(1, 2, 2), problem=problem)
+    if is_path:
+        plot.path(result, figure.add_subplot())
+    else:
+        problem = 0 if result.support.ndim == 2 else None
+        if problem is not None:
+            figure.suptitle(f"Problem 0 of a batch of {len(result.support)}")
+        plot.row_energies(result, figure.add_subplot(1, 2, 1), problem=problem)
+        plot.convergence(result, figure.add_subplot(1, 2, 2), problem=problem)
     with atomic_write(path) as file:
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=150)

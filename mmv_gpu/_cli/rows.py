@@ -1,6 +1,6 @@
 """Rows of the solution, by the names that Phi's columns have in its table."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -43,6 +43,22 @@ def describe_names(result: Result, names: Sequence[str]) -> str:
     """A line of the summary. For a batch it has the columns that any problem chose."""
     chosen = np.atleast_2d(result.support).any(axis=0)
     return f"  {'names':<11}{_listed(np.flatnonzero(chosen), names)}"
+
+
+def describe_path(result: Result, names: Sequence[str]) -> Iterator[str]:
+    """For each count, the residual and how the rows differ from those of the count before."""
+    before = np.zeros_like(result.support[0])
+    for count, (support, residual) in enumerate(
+        zip(result.support, result.residual, strict=True), 1
+    ):
+        changes = {"adds": support & ~before, "drops": before & ~support}
+        parts = [
+            f"{verb} {_listed(np.flatnonzero(rows), names)}"
+            for verb, rows in changes.items()
+            if rows.any()
+        ]
+        yield f"  {f'count {count}':<11}" + "; ".join([f"residual {residual:.3g}", *parts])
+        before = support
 
 
 def _listed(rows: HostArray, names: Sequence[str]) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+import mmv_gpu
 from mmv_gpu import solve
 from mmv_gpu._call.shapes import PhiShape, Shapes
 from mmv_gpu._cli.files import FileError, check_output, write_arrays
@@ -15,7 +16,7 @@ from mmv_gpu._cli.files.write import MAT_VARIABLE_LIMIT_BYTES
 from mmv_gpu._cli.inputs import input_specs, load_inputs
 from mmv_gpu._cli.messages import tell, with_flags
 from mmv_gpu._cli.picture import check_picture, save_picture
-from mmv_gpu._cli.rows import describe_names, included_rows
+from mmv_gpu._cli.rows import describe_names, describe_path, included_rows
 
 # The solution comes first: it is what a format with room for one array gets.
 _SAVED = ("solution", "support", "residual", "iterations", "status")
@@ -26,7 +27,7 @@ _PASSED_ON = (
 
 
 def run_solve(arguments: argparse.Namespace) -> None:
-    flags, output, picture = vars(arguments), arguments.output, arguments.plot
+    flags, output, picture, path = vars(arguments), arguments.output, arguments.plot, arguments.path
     specs = list(input_specs(flags).values())
     check_output(output, specs)
     if picture is not None:
@@ -34,31 +35,37 @@ def run_solve(arguments: argparse.Namespace) -> None:
     inputs = load_inputs(flags)
     options = {name: loaded.array for name, loaded in inputs.items()}
     phi, y, names = options.pop("phi"), options.pop("y"), inputs["phi"].names
-    _check_format_holds_solution(output, phi, y)
+    _check_format_holds_solution(output, phi, y, path)
     options |= {name: flags[name] for name in _PASSED_ON if flags[name] is not None}
     if arguments.include is not None:
         options["include"] = included_rows(arguments.include, names, arguments.group_size)
 
     started = time.perf_counter()
-    result = solve(phi, y, progress=sys.stderr.isatty(), history=picture is not None, **options)
+    if path is None:
+        result = solve(phi, y, progress=sys.stderr.isatty(), history=picture is not None, **options)
+    else:
+        result = mmv_gpu.solve_path(phi, y, path, **options)
     seconds = time.perf_counter() - started
 
     write_arrays(output, {name: getattr(result, name) for name in _SAVED})
     if picture is not None:
-        save_picture(picture, result)
+        save_picture(picture, result, is_path=path is not None)
     if arguments.sparsity is None and np.any(result.residual) and not result.support.any():
         tell(
             "note", "no row stands out from noise; check the order of PHI and Y, or give --sparsity"
         )
     print(with_flags(str(result)))
-    if names and result.support.any():
+    if path is not None:
+        print(*describe_path(result, names), sep="\n")
+    elif names and result.support.any():
         print(describe_names(result, names))
     print(f"  {'time':<11}{seconds:.3g} s")
     print(f"Rows count from 0. Wrote {output}{'' if picture is None else f' and {picture}'}")
 
 
-def _check_format_holds_solution(output: str, phi: Any, y: Any) -> None:
+def _check_format_holds_solution(output: str, phi: Any, y: Any, path: int | None) -> None:
     shape = Shapes(PhiShape(phi.shape, jsm2=False), y.shape).solution
+    shape = shape if path is None else (path, *shape)
     check_output(output, [], ndim=len(shape))
     # The solver counts integers as double precision, and half precision as single.
     dtypes = [one.dtype if one.dtype.kind in "fc" else np.float64 for one in (phi, y)]

@@ -3,25 +3,29 @@
 from typing import NamedTuple
 
 from mmv_gpu._core.problem import Problem
-from mmv_gpu._core.projection import leading_slots
 from mmv_gpu._linalg.arrays import (
-    HostArray,
-    abs2,
+    at_least,
     cast,
+    dtype_for,
     energy,
     epsilon,
     hermitian,
     identity,
+    is_complex,
     real,
     rows_of,
     spread_groups,
     sum_groups,
 )
 from mmv_gpu._linalg.nonnegative import nonnegative_least_squares
+from mmv_gpu._linalg.operations import operation
+from mmv_gpu._sensing.unit import UnitSensing
 from mmv_gpu.backend import Array, Backend
 
 _PLAIN_INFLATION = 20
 """The largest diagonal entry of an inverse Gram matrix that costs a fit about one digit."""
+_BATCH_FOR_MIXED_PRECISION = 16
+"""From here on a GPU's time goes to arithmetic, which is dear in double precision."""
 
 
 class Fit(NamedTuple):
@@ -29,149 +33,149 @@ class Fit(NamedTuple):
 
     groups: Array  # (B, W)
     used: Array  # (B, W)
-    answer: Array  # (B, C, J, R): `coefficients`, or their best non-negative counterpart
-    misfit: Array  # (B,): ‖Y − ΦS‖² of the answer, with what lies outside Φ's range
+    answer: Array  # (B, C, J, R), within the problem's constraints
+    misfit: Array  # (B,): ‖Y − ΦS‖², with what lies outside Φ's range, and the ridge's term
+    residual: Array  # (B, C, J, M)
+    losses: Array  # (B, W): about how much the misfit would rise without each slot
+
+
+class Regression(NamedTuple):
     coefficients: Array  # (B, C, J, R)
-    residual: Array  # (B, C, J, M), of the coefficients
-    atoms: Array  # (B, C, R, M): the chosen columns of Φ, zero in empty slots
-    whitener: Array  # (B, C, R, R): lower triangular T; T @ atoms has orthonormal rows
+    residual: Array  # (B, C, J, M)
+    inverse_blocks: Array  # (B, C, W, g, g): the diagonal blocks of the inverse Gram matrix
+    used: Array  # (B, W): those of the given slots that hold an independent column
 
 
-def fit_rows(
-    problem: Problem, groups: Array, used: Array, *, constrained: bool = True, full: bool = False
-) -> Fit:
+def fit_rows(problem: Problem, groups: Array, used: Array, *, constrained: bool = True) -> Fit:
     """Fit `problem`, whose Φ and Y have unit scale, on the `used` (B, W) of `groups` (B, W).
 
     A column that depends on those in earlier slots is left out, so order the slots by merit.
-    `full` promises that every slot is used, which spares the masking.
     """
-    backend, xp = problem.backend, problem.backend.xp
-    size = problem.group_size
-    atoms = problem.sensing.columns(rows_of(backend, groups, size))
-    live = spread_groups(backend, used, size)[:, None, :]
-    gram = backend.gram(atoms)
-    if not full:
-        gram = _masked(backend, gram, live)
-    whitener = _plain_whitener(problem, gram)
-    is_plain = whitener is not None
-    if whitener is None:
-        ridge = ridge_for(problem)
-        gram += ridge * identity(backend, gram.shape[-1], gram.dtype)
-        whitener = backend.inverse_cholesky(gram)
-        independent = real(backend, xp.linalg.diagonal(whitener)) < (64 * ridge) ** -0.5
-        if not backend.to_host(xp.all(independent)):
-            live, full = live & independent, False
-            whitener = backend.inverse_cholesky(_masked(backend, gram, live))
-            used = sum_groups(backend, cast(backend, live, xp.int32), size) > 0
-    if not full:
-        atoms = xp.where(live[..., None], atoms, 0.0)
-
-    coefficients = _regress(backend, problem.y, atoms, whitener)
-    if not is_plain:
-        # One refinement removes the ridge's bias and the loss from squaring the condition number.
-        coefficients += _regress(backend, problem.y - coefficients @ atoms, atoms, whitener)
-    return _as_fit(problem, groups, used, coefficients, atoms, whitener, constrained)
-
-
-def leading_fit(problem: Problem, fit: Fit, counts: HostArray) -> Fit:
-    """The fit on the first `counts` (B,) slots of `fit`. Its factor is a corner of theirs."""
-    backend, xp, size = problem.backend, problem.backend.xp, problem.group_size
-    width = int(counts.max())
-    kept, cut = slice(0, width * size), slice(int(counts.min()) * size, None)
-    used, staying, leaving = fit.used, fit.coefficients, fit.coefficients
-    atoms, whitener = fit.atoms, fit.whitener
-    if counts.min() < width:
-        used = used & leading_slots(backend, counts, used.shape[1])
-        live = spread_groups(backend, used, size)[:, None, :]
-        staying = xp.where(live[..., None, :], staying, 0.0)
-        leaving = leaving - staying
-        atoms, whitener = xp.where(live[..., None], atoms, 0.0), _masked(backend, whitener, live)
-    atoms, whitener = atoms[..., kept, :], whitener[..., kept, kept]
-    # The columns that stay take over what they can express of those that leave.
-    shares = _regress(backend, fit.atoms[..., cut, :], atoms, whitener)
-    coefficients = staying[..., kept] + leaving[..., cut] @ shares
-    groups, used = fit.groups[:, :width], used[:, :width]
-    return _as_fit(problem, groups, used, coefficients, atoms, whitener, constrained=True)
-
-
-def _regress(backend: Backend, signals: Array, atoms: Array, whitener: Array) -> Array:
-    return signals @ hermitian(backend, atoms) @ hermitian(backend, whitener) @ whitener
-
-
-def _as_fit(
-    problem: Problem,
-    groups: Array,
-    used: Array,
-    coefficients: Array,
-    atoms: Array,
-    whitener: Array,
-    constrained: bool,
-) -> Fit:
-    backend = problem.backend
-    residual = problem.y - coefficients @ atoms
-    answer, left = coefficients, residual
+    backend, size = problem.backend, problem.group_size
+    rows = rows_of(backend, groups, size)
+    answer, residual, blocks, used = least_squares(
+        backend, problem.unit, problem.y, rows, used, problem.ridge, rounding_ridge(problem)
+    )
     if problem.nonnegative and constrained:
+        live = spread_groups(backend, used, size)[:, None, :, None]
+        atoms = backend.xp.where(live, problem.unit.columns(rows), 0.0)
         answer = nonnegative_least_squares(
-            backend, atoms, problem.y, coefficients, ridge_for(problem)
+            backend, atoms, problem.y, answer, rounding_ridge(problem)
         )
-        left = problem.y - answer @ atoms
-        used = sum_groups(backend, backend.sum_squares(answer, -2), problem.group_size) > 0
-    misfit = energy(backend, left) + problem.outside
-    return Fit(groups, used, answer, misfit, coefficients, residual, atoms, whitener)
+        residual = problem.y - answer @ atoms
+        used = sum_groups(backend, backend.sum_squares(answer, -2), size) > 0
+    misfit = energy(backend, residual) + problem.outside
+    if problem.ridge:
+        misfit += problem.ridge * energy(backend, answer)
+    losses = explained_energy(backend, answer, blocks, 1e-30)
+    return Fit(groups, used, answer, misfit, residual, losses)
 
 
-def _masked(backend: Backend, gram: Array, live: Array) -> Array:
+@operation
+def least_squares(
+    backend: Backend,
+    unit: UnitSensing,
+    y: Array,
+    rows: Array,
+    used: Array,
+    ridge: float,
+    rounding: float,
+) -> Regression:
+    """Ridge regression of `y` on the columns at `rows` (B, W·g), in the `used` (B, W) slots.
+
+    A column whose squared distance from the earlier ones is under 64·`rounding` is left out.
+    """
+    xp, size = backend.xp, rows.shape[1] // used.shape[1]
+    live = spread_groups(backend, used, size)[:, None, :]
+    atoms = unit.columns(rows)
+    factored, whitener, refinements = _plain_factor(unit, atoms, live, ridge) or (atoms, None, 1)
+    if whitener is None:
+        gram = backend.gram(atoms) + (ridge + rounding) * identity(backend, rows.shape[1], y.dtype)
+        whitener = backend.inverse_cholesky(masked_gram(backend, gram, live))
+        independent = real(backend, xp.linalg.diagonal(whitener)) < (64 * rounding) ** -0.5
+        if not backend.to_host(xp.all(independent)):
+            live = live & independent
+            whitener = backend.inverse_cholesky(masked_gram(backend, gram, live))
+            used = sum_groups(backend, cast(backend, live, xp.int32), size) > 0
+
+    def correction(residual: Array, coefficients: Array | None = None) -> Array:
+        pull = cast(backend, residual, factored.dtype) @ hermitian(backend, factored)
+        if ridge and coefficients is not None:
+            pull -= ridge * cast(backend, coefficients, pull.dtype)
+        pull = xp.where(live[..., None, :], pull, 0.0)
+        return cast(backend, pull @ hermitian(backend, whitener) @ whitener, y.dtype)
+
+    coefficients = correction(y)
+    # Refinement removes the bias of `rounding`, and the loss from squaring the condition number.
+    for _ in range(refinements):
+        coefficients += correction(y - coefficients @ atoms, coefficients)
+    blocks = cast(backend, group_grams(backend, whitener, size), y.dtype)
+    return Regression(coefficients, y - coefficients @ atoms, blocks, used)
+
+
+def _plain_factor(
+    unit: UnitSensing, atoms: Array, live: Array, ridge: float
+) -> tuple[Array, Array, int] | None:
+    """For columns far from dependent: the copy factored, its whitener, and the refinements due."""
+    backend, (batch, _, width, m) = unit.backend, atoms.shape
+    if not (backend.has_double and 4 * width <= 3 * m and unit.shared and unit.is_incoherent[0]):
+        return None
+    is_mixed = backend.label != "cpu" and batch >= _BATCH_FOR_MIXED_PRECISION
+    dtype = dtype_for(backend, double=not is_mixed, complex_=is_complex(backend, atoms.dtype))
+    atoms = cast(backend, atoms, dtype)
+    gram = backend.gram(atoms)
+    if ridge:
+        gram += ridge * identity(backend, width, dtype)
+    whitener = backend.inverse_cholesky(masked_gram(backend, gram, live))
+    is_plain = backend.xp.all(backend.sum_squares(whitener, -2) < _PLAIN_INFLATION)
+    return (atoms, whitener, 2 * is_mixed) if backend.to_host(is_plain) else None
+
+
+def masked_gram(backend: Backend, gram: Array, live: Array) -> Array:
     """`gram` (B, C, R, R), with the identity's rows and columns where `live` (B, 1, R) is not."""
     both = live[..., :, None] & live[..., None, :]
     return backend.xp.where(both, gram, identity(backend, gram.shape[-1], gram.dtype))
 
 
-def _plain_whitener(problem: Problem, gram: Array) -> Array | None:
-    """The whitener, if the columns are so far from dependent that it needs no safeguards."""
-    backend, unit = problem.backend, problem.unit
-    hopeful = backend.has_double and 4 * gram.shape[-1] <= 3 * unit.shape[0]
-    if not (hopeful and unit.shared and unit.is_incoherent[0]):
-        return None
-    whitener = backend.inverse_cholesky(gram)
-    inflation = backend.sum_squares(whitener, -2)
-    return whitener if backend.to_host(backend.xp.all(inflation < _PLAIN_INFLATION)) else None
-
-
-def ridge_for(problem: Problem) -> float:
+def rounding_ridge(problem: Problem) -> float:
     """What keeps the Gram matrix of unit columns positive definite in spite of rounding."""
     rows = min(max(problem.sensing.shape[0], 16), 1000)
     return 4 * rows * epsilon(problem.backend, problem.y.dtype)
 
 
 def in_groups(backend: Backend, signals: Array, group_size: int) -> Array:
-    """(B, C, J, W·g) → (B, C, W, J, g): one small matrix for each group."""
-    xp = backend.xp
-    split = xp.reshape(signals, (*signals.shape[:3], -1, group_size))
-    return xp.permute_dims(split, (0, 1, 3, 2, 4))
+    """(..., J, W·g) → (..., W, J, g): one small matrix for each group."""
+    split = backend.xp.reshape(signals, (*signals.shape[:-1], -1, group_size))
+    return backend.xp.moveaxis(split, -2, -3)
 
 
 def group_grams(backend: Backend, signals: Array, group_size: int) -> Array:
-    """(B, C, J, W·g) → (B, C, W, g, g): the diagonal blocks of signalsᴴ @ signals."""
+    """(..., J, W·g) → (..., W, g, g): the diagonal blocks of signalsᴴ @ signals."""
     if group_size == 1:
         return backend.sum_squares(signals, -2)[..., None, None]
     blocks = in_groups(backend, signals, group_size)
     return hermitian(backend, blocks) @ blocks
 
 
-def weighted_energy(backend: Backend, signals: Array, blocks: Array) -> Array:
-    """Each group's tr(X H⁻¹ Xᴴ), over channels: (B, C, J, W·g), (B, C, W, g, g) → (B, W)."""
-    size = blocks.shape[-1]
-    if size == 1:
-        values = backend.sum_squares(signals, -2) / real(backend, blocks[..., 0, 0])
-    else:
-        root = backend.inverse_cholesky(blocks)
-        whitened = in_groups(backend, signals, size) @ hermitian(backend, root)
-        values = backend.xp.sum(abs2(backend, whitened), axis=(-2, -1))
-    return sum_groups(backend, values, 1)
+def explained_energy(
+    backend: Backend, signals: Array, blocks: Array, least: float, positive: bool = False
+) -> Array:
+    """Each group's tr(X D⁻¹ Xᴴ): (B, C, ..., J, W·g), (B, C, ..., W, g, g) → (B, ..., W).
 
-
-def removal_losses(problem: Problem, fit: Fit) -> Array:
-    """(B, W): how much the misfit would rise without each slot."""
-    backend = problem.backend
-    blocks = group_grams(backend, fit.whitener, problem.group_size)
-    return weighted_energy(backend, fit.coefficients, blocks)
+    By Gaussian elimination across all blocks at once, with pivots of at least `least`. If
+    `positive`, only the positive part of X counts.
+    """
+    xp, size = backend.xp, blocks.shape[-1]
+    parts = [signals[..., at::size] for at in range(size)]
+    total = None
+    for at in range(size):
+        part, pivot = parts[at], at_least(backend, real(backend, blocks[..., at, at]), least)
+        share = backend.sum_squares(at_least(backend, part, 0.0) if positive else part, -2) / pivot
+        total = share if total is None else total + share
+        if at + 1 < size:
+            ratios = blocks[..., at, :] / pivot[..., None]
+            for later in range(at + 1, size):
+                parts[later] = parts[later] - part * ratios[..., None, :, later]
+            blocks = blocks - blocks[..., :, at : at + 1] * ratios[..., None, :]
+    assert total is not None
+    return total[:, 0, ...] if total.shape[1] == 1 else xp.sum(total, axis=1)

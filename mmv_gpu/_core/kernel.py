@@ -7,12 +7,13 @@ u only M×J. In terms of V = S − L/ρ an iteration is then
     u' = u − K(Y − ΦB + c·u)
     V' = B + Φᴴ(u − 2u')
 
-It holds nothing N×N and never waits for the device.
+It holds nothing N×N and never waits for the device. With other weights on the multiplier the same
+step is approximate message passing, and with a divergence-free projection it is VAMP.
 """
 
 from typing import NamedTuple
 
-from mmv_gpu._core.projection import RowProjection
+from mmv_gpu._core.projection import Projection
 from mmv_gpu._sensing.base import Sensing
 from mmv_gpu.backend import Array
 
@@ -22,16 +23,10 @@ class Iterate(NamedTuple):
     u: Array  # (B, C, J, M)
 
 
-class Step(NamedTuple):
-    iterate: Iterate
-    sparse: Array  # B, (B, C, J, N)
-    residual: Array  # Y − ΦB, (B, C, J, M)
-
-
 class Relaxation(NamedTuple):
     """Other weights for the multiplier: u' = memory·u + gain·K(Y − ΦB) and V' = B + Φᴴu'."""
 
-    memory: Array | float  # (B, 1, 1, 1), or one number for all
+    memory: Array | float | None  # (B, 1, 1, 1), or one number for all
     gain: float
     whitened: bool  # if not, K = I
 
@@ -39,21 +34,23 @@ class Relaxation(NamedTuple):
 def admm_step(
     sensing: Sensing,
     y: Array,
-    iterate: Iterate,
-    project: RowProjection,
+    u: Array,
+    projected: Projection,
     penalty: float,
     relaxation: Relaxation | None = None,
-) -> Step:
-    """One iteration for the (B, C, J, M) measurements `y`, with `penalty` as c."""
-    sparse, mask = project(iterate.v)
-    residual = y - sensing.forward_sparse(sparse, mask, project.width)
+) -> tuple[Iterate, Array]:
+    """From B, the `projected` V, to the next iterate; and Y − ΦB. `penalty` is c."""
+    sparse, mask, width = projected
+    image = sensing.forward(sparse) if mask is None else sensing.forward_sparse(sparse, mask, width)
+    residual = y - image
     if relaxation is None:
-        u = iterate.u - sensing.factor(penalty)(residual + penalty * iterate.u)
-        v = sensing.adjoint(iterate.u - 2 * u)
+        following = u - sensing.factor(penalty)(residual + penalty * u)
+        v = sensing.adjoint(u - 2 * following)
     else:
-        pull = sensing.factor(penalty)(residual) if relaxation.whitened else residual
-        u = relaxation.gain * pull
-        u += relaxation.memory * iterate.u
-        v = sensing.adjoint(u)
+        memory, gain, whitened = relaxation
+        following = gain * (sensing.factor(penalty)(residual) if whitened else residual)
+        if memory is not None:
+            following += memory * u
+        v = sensing.adjoint(following)
     v += sparse
-    return Step(Iterate(v, u), sparse, residual)
+    return Iterate(v, following), residual

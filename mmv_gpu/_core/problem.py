@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmv_gpu._linalg.arrays import HostArray, energy, nonzero_or_one, per_problem
+from mmv_gpu._linalg.arrays import HostArray, energy, nonzero_or_one, per_problem, scatter
 from mmv_gpu._sensing.base import Sensing
 from mmv_gpu._sensing.unit import UnitSensing
 from mmv_gpu.backend import Array, Backend
@@ -47,6 +47,12 @@ class Problem(NamedTuple):
     """The groups that every answer holds."""
     dominant: bool = False
     """Whether an unknown count is that of the rows which stand out from the model's own error."""
+    path: bool = False
+    """Whether the answer is a batch, with the one problem's best fit for every count."""
+    beyond: Array | None = None
+    """(B, C, J, ·): the part of Y that `outside` measures, where the count needs it."""
+    samples: HostArray | None = None
+    """(B, C): those of the `measurements` that are neither zero nor copies, if not all are."""
 
     @property
     def backend(self) -> Backend:
@@ -73,10 +79,11 @@ class Problem(NamedTuple):
 
     def select(self, keep: HostArray) -> "Problem":
         """The problems where the boolean (B,) `keep` holds; at least one."""
-        if keep.all():
-            return self
-        take = self.backend.take
-        indices = self.backend.asarray(np.flatnonzero(keep))
+        return self if keep.all() else self.take(np.flatnonzero(keep))
+
+    def take(self, keep: HostArray) -> "Problem":
+        """The problems at the places `keep`, which may repeat."""
+        take, indices = self.backend.take, self.backend.asarray(keep)
         unit = self.unit.take(indices)
         taken = {id(self.unit): unit, id(self.unit.base): unit.base}
         return self._replace(
@@ -88,18 +95,22 @@ class Problem(NamedTuple):
             positions=self.positions[keep],
             sparsity=None if self.sparsity is None else self.sparsity[keep],
             noise_std=None if self.noise_std is None else self.noise_std[keep],
+            beyond=None if self.beyond is None else take(self.beyond, indices),
+            samples=None if self.samples is None else self.samples[keep],
             start=None if self.start is None else take(self.start, indices),
         )
 
 
 class Outcome(NamedTuple):
-    """A method's answer, in the caller's units."""
+    """A method's answer, in the caller's units: R of the solution's rows."""
 
-    solution: Array  # (B, N, C·J)
-    support: Array  # (B, N)
+    rows: Array | None  # (B, R); None for all N, in order
+    used: Array  # (B, R): the others are empty slots
+    values: Array  # (B, R, C·J)
     residual: Array  # (B,)
     iterations: HostArray  # (B,)
     stopped: HostArray  # (B,): whether the method's own rule ended it, and not the budget
+    runs_on: bool = False  # whether some count ran on into a residual that is not noise
 
     @classmethod
     def of(
@@ -109,4 +120,13 @@ class Outcome(NamedTuple):
         xp = problem.backend.xp
         solution = xp.reshape(signals, (problem.batch, -1, signals.shape[-1])).mT
         residual = problem.relative(problem.y - problem.sensing.forward(signals))
-        return cls(solution, xp.any(solution != 0, axis=-1), residual, iterations, stopped)
+        return cls(None, xp.any(solution != 0, axis=-1), solution, residual, iterations, stopped)
+
+    def with_all_rows(self, problem: Problem) -> "Outcome":
+        if self.rows is None:
+            return self
+        used, values = (
+            scatter(problem.backend, one, self.rows, self.used, problem.sensing.shape[1])
+            for one in (self.used, self.values)
+        )
+        return self._replace(rows=None, used=used, values=values)

@@ -1,5 +1,7 @@
 """The projection onto matrices with at most s nonzero rows: batched top-s selection."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mmv_gpu._linalg.arrays import (
@@ -12,6 +14,12 @@ from mmv_gpu._linalg.arrays import (
     sum_groups,
 )
 from mmv_gpu.backend import Array, Backend
+
+
+class Projection(NamedTuple):
+    signals: Array  # (B, C, J, N)
+    mask: Array | None = None  # (B, N): the rows outside which `signals` vanish, if there are any
+    width: int = 0  # the most rows in a problem's mask
 
 
 def leading_slots(backend: Backend, counts: HostArray, width: int) -> Array:
@@ -65,8 +73,8 @@ class RowProjection:
         """(B, C, J, N) → (B, groups): the ranking that the projection goes by."""
         return row_scores(self._backend, self._feasible(signals), self._group_size, self._p)
 
-    def __call__(self, signals: Array) -> tuple[Array, Array]:
-        """(B, C, J, N) → the projection, and the boolean (B, N) of the rows kept."""
+    def __call__(self, signals: Array) -> Projection:
+        """Of (B, C, J, N) `signals`."""
         backend = self._backend
         signals = self._feasible(signals)
         scores = row_scores(backend, signals, self._group_size, self._p)
@@ -78,7 +86,7 @@ class RowProjection:
             mask = scatter(backend, within, order, within, scores.shape[1])
         mask = spread_groups(backend, mask, self._group_size)
         weights = cast(backend, mask, real_dtype(backend, signals.dtype))
-        return signals * weights[:, None, None, :], mask
+        return Projection(signals * weights[:, None, None, :], mask, self.width)
 
     def _feasible(self, signals: Array) -> Array:
         return at_least(self._backend, signals, 0.0) if self._nonnegative else signals

@@ -9,7 +9,6 @@ from mmv_gpu._linalg.arrays import (
     nonzero_or_one,
     per_problem,
     rows_of,
-    scatter,
     spread_groups,
 )
 from mmv_gpu.backend import Array
@@ -29,6 +28,9 @@ def to_unit_scale(problem: Problem) -> Problem:
     backend, xp = problem.backend, problem.backend.xp
     unit = problem.unit
     size = nonzero_or_one(backend, cast(backend, problem.size, unit.scale.dtype))
+    y = xp.empty(problem.y.shape, dtype=unit.dtype, device=backend.device)
+    y[...] = problem.y  # one copy serves for the order, the precision and the scale
+    y /= per_problem(size)
     start, noise_std = problem.start, problem.noise_std
     if start is not None:
         start = cast(backend, start, unit.dtype) / unit.scale / per_problem(size)
@@ -36,9 +38,10 @@ def to_unit_scale(problem: Problem) -> Problem:
         noise_std = noise_std / backend.to_host(size)
     return problem._replace(
         sensing=unit,
-        y=cast(backend, problem.y, unit.dtype) / per_problem(size),
+        y=y,
         size=xp.astype(problem.size > 0, size.dtype),
         outside=cast(backend, problem.outside, size.dtype),
+        beyond=None if problem.beyond is None else problem.beyond / per_problem(size),
         start=start,
         noise_std=noise_std,
     )
@@ -47,16 +50,9 @@ def to_unit_scale(problem: Problem) -> Problem:
 def restore(problem: Problem, choice: Choice, iterations: HostArray, stopped: HostArray) -> Outcome:
     """The outcome, in the caller's units, of a `choice` for `to_unit_scale(problem)`."""
     backend, xp = problem.backend, problem.backend.xp
-    n = problem.sensing.shape[1]
     rows = rows_of(backend, choice.groups, problem.group_size)
     used = spread_groups(backend, choice.used, problem.group_size)
     scale = problem.unit.scale_at(rows) * per_problem(problem.size)
     values = cast(backend, choice.answer * scale, problem.y.dtype)
     values = xp.reshape(values, (problem.batch, -1, rows.shape[1])).mT
-    return Outcome(
-        solution=scatter(backend, values, rows, used, n),
-        support=scatter(backend, used, rows, used, n),
-        residual=xp.sqrt(choice.misfit),
-        iterations=iterations,
-        stopped=stopped,
-    )
+    return Outcome(rows, used, values, xp.sqrt(choice.misfit), iterations, stopped)

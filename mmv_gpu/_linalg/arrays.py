@@ -197,6 +197,16 @@ def scatter(backend: Backend, values: Array, indices: Array, used: Array, length
     return xp.reshape(dense[:-1, ...], (batch, length, *tail))
 
 
+def padded(backend: Backend, array: Array, length: int, axis: int = -1) -> Array:
+    """`array` with zeros appended along `axis`, up to `length`."""
+    shape = list(array.shape)
+    shape[axis] = length - shape[axis]
+    if shape[axis] <= 0:
+        return array
+    zeros = backend.xp.zeros(tuple(shape), dtype=array.dtype, device=backend.device)
+    return backend.xp.concat([array, zeros], axis=axis)
+
+
 def spans(total: int, step: int) -> Iterator[slice]:
     """Consecutive slices of at most `step` (and at least one) that cover `total`."""
     step = max(step, 1)

@@ -21,6 +21,7 @@ _FEATURE_WORDS = {
     "operator": "a sparse matrix or LinearOperator as phi",
     "jsm2": "one matrix per column of y",
     "dominant": "sparsity='dominant'",
+    "path": "a path",
 }
 
 
@@ -38,6 +39,8 @@ class Method:
     """The optional arguments and forms of Φ that it honours; "auto" lists them all."""
     needs_sparsity: bool = False
     workspace: Callable[[int, int, int, int], int] = usual_workspace
+    cpu_piece_bytes: int = 96 * 2**20
+    """Of workspace. On a CPU, larger pieces fall out of cache and fault in pages at every step."""
 
     @cached_property
     def settings(self) -> list[str]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mmv_gpu._core.fit import fit_rows, removal_losses
+from mmv_gpu._core.fit import fit_rows
 from mmv_gpu._core.problem import Outcome, Problem
 from mmv_gpu._core.projection import row_scores, top_slots
 from mmv_gpu._core.scaling import Choice, restore
@@ -24,7 +24,7 @@ def _refit(unit: Problem, rows: Array, used: Array) -> tuple[Choice, Array]:
     fit = fit_rows(unit, rows, used)
     repeats = used & ~fit.used
     exact = unit.precision**2
-    idle = fit.used & (removal_losses(unit, fit) < exact / 16) & (fit.misfit <= exact)[:, None]
+    idle = fit.used & (fit.losses < exact / 16) & (fit.misfit <= exact)[:, None]
     if not backend.to_host(xp.any(idle)):
         return Choice(rows, fit.used, fit.answer, fit.misfit), repeats
     lean = fit_rows(unit, rows, fit.used & ~idle)

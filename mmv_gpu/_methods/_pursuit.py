@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmv_gpu._core.fit import ridge_for
+from mmv_gpu._core.fit import rounding_ridge
 from mmv_gpu._core.iterate import CHECK_EVERY
 from mmv_gpu._core.monitor import Monitor
 from mmv_gpu._core.problem import Problem
@@ -56,7 +56,7 @@ def pursue(
     targets = np.maximum(noise_misfits(unit, steps), max(tol, unit.precision) ** 2)
     targets[np.arange(steps + 1) >= unit.sparsity[:, None]] = np.inf
     good_enough = upload(backend, targets, unit.size)
-    shortest = 64 * ridge_for(unit)  # below this, the final fit takes a column as dependent
+    shortest = 64 * rounding_ridge(unit)  # below this, the final fit takes a column as dependent
 
     left = Remainder(unit.y, sensing.adjoint(unit.y), sensing.column_norms()[:, 0, 0, :] ** 2)
     basis = unit.y[:, :, :0, :]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mmv_gpu._core.iterate import Advance, Stepper, iterate
-from mmv_gpu._core.kernel import Iterate, admm_step
+from mmv_gpu._core.kernel import admm_step
 from mmv_gpu._core.monitor import Monitor
 from mmv_gpu._core.problem import Outcome, Problem
 from mmv_gpu._core.projection import RowProjection
@@ -47,9 +47,9 @@ def solve(
         project = RowProjection(backend, part.sparsity, part.group_size, p=p)
 
         def step(state: _State) -> Advance[_State]:
-            (v, u), b, residual = admm_step(
-                part.sensing, part.y, Iterate(state.v, state.u), project, rho / 2
-            )
+            projected = project(state.v)
+            (v, u), residual = admm_step(part.sensing, part.y, state.u, projected, rho / 2)
+            b = projected.signals
             # V = S − L/ρ and L'/ρ = L/ρ + B − S give S with no further product.
             s = (v + state.multiplier + b) / 2
             multiplier = s - v

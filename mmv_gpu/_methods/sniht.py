@@ -33,7 +33,7 @@ def solve(
         project = RowProjection(backend, part.sparsity)
         return lambda state: _step(part, project, state, tol)
 
-    signals, support = RowProjection(backend, problem.sparsity)(unit.sensing.adjoint(unit.y))
+    signals, support, _ = RowProjection(backend, problem.sparsity)(unit.sensing.adjoint(unit.y))
     state = _State(
         signals, support, unit.y - unit.sensing.forward(signals), xp.ones_like(unit.size)
     )
@@ -48,7 +48,7 @@ def _step(part: Problem, project: RowProjection, state: _State, tol: float) -> A
     within = xp.where(state.support[:, None, None, :], descent, 0.0)
     curvature = energy(backend, sensing.forward_sparse(within, state.support, project.width))
     length = state.damping * energy(backend, within) / nonzero_or_one(backend, curvature)
-    signals, support = project(state.signals + per_problem(length) * descent)
+    signals, support, _ = project(state.signals + per_problem(length) * descent)
     residual = part.y - sensing.forward_sparse(signals, support, project.width)
 
     # A change of support can overshoot and cycle. Backtracking takes iterations of its own, so

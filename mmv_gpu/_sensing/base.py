@@ -17,6 +17,7 @@ from mmv_gpu._linalg.arrays import (
     spans,
 )
 from mmv_gpu._linalg.krylov import conjugate_residual
+from mmv_gpu._linalg.operations import operation
 from mmv_gpu.backend import Array, Backend
 
 BLOCK_ENTRIES = 2**22
@@ -106,14 +107,23 @@ def multiply(backend: Backend, signals: Array, matrices: Array) -> Array:
         return signals @ matrices
     xp = backend.xp
     batch, channels, count, length = signals.shape
-    if batch == channels == 1:
-        return (signals[0, 0, ...] @ matrices[0, 0, ...])[None, None, ...]
     if channels == 1:
-        product = xp.reshape(signals, (batch * count, length)) @ matrices[0, 0, ...]
-        return xp.reshape(product, (batch, 1, count, -1))
+        flat = product(backend, xp.reshape(signals, (batch * count, length)), matrices[0, 0, ...])
+        return xp.reshape(flat, (batch, 1, count, -1))
     flat = xp.reshape(xp.permute_dims(signals, (1, 0, 2, 3)), (channels, batch * count, length))
-    product = xp.reshape(flat @ matrices[0, ...], (channels, batch, count, -1))
-    return xp.permute_dims(product, (1, 0, 2, 3))
+    flat = xp.reshape(flat @ matrices[0, ...], (channels, batch, count, -1))
+    return xp.permute_dims(flat, (1, 0, 2, 3))
+
+
+@operation
+def product(backend: Backend, rows: Array, matrix: Array) -> Array:
+    """(J, M) @ (M, N)."""
+    return rows @ matrix
+
+
+@operation
+def column_gram(backend: Backend, matrices: Array) -> Array:
+    return backend.gram(matrices.mT)
 
 
 class DenseSensing(Sensing):
@@ -134,13 +144,13 @@ class DenseSensing(Sensing):
             return (self.matrix @ signals.mT).mT
         xp = self.backend.xp
         batch, channels, count, n = signals.shape
-        if batch == channels == 1:  # too little work to repay `_transpose`
+        if batch == channels == 1:  # too little work to repay `transpose`
             return (self.matrix[0, 0, ...] @ signals[0, 0, ...].mT).mT[None, None, ...]
         if channels > 1 and math.prod(self.matrix.shape) > BLOCK_ENTRIES:  # a transposed stack too
             flat = xp.reshape(xp.permute_dims(signals, (1, 0, 2, 3)), (channels, batch * count, n))
-            product = xp.reshape(self.matrix[0, ...] @ flat.mT, (channels, -1, batch, count))
-            return xp.permute_dims(product, (2, 0, 3, 1))
-        return multiply(self.backend, signals, self._transpose)
+            flat = xp.reshape(self.matrix[0, ...] @ flat.mT, (channels, -1, batch, count))
+            return xp.permute_dims(flat, (2, 0, 3, 1))
+        return multiply(self.backend, signals, self.transpose)
 
     def adjoint(self, measurements: Array) -> Array:
         # Conjugating the signals twice spares a second copy of Φ.
@@ -166,13 +176,13 @@ class DenseSensing(Sensing):
             return backend.take_along(self.matrix, indices[:, None, None, :]).mT
         flat = xp.reshape(indices, (-1,))
         if batch * width > n:
-            chosen = backend.take(self._transpose, flat, axis=2)
+            chosen = backend.take(self.transpose, flat, axis=2)
         else:
             chosen = backend.take(self.matrix, flat, axis=3).mT
         return xp.permute_dims(xp.reshape(chosen, (channels, batch, width, m)), (1, 0, 2, 3))
 
     @cached_property
-    def _transpose(self) -> Array:
+    def transpose(self) -> Array:
         """Written out for a small shared Φ, whose products and gathers are far quicker so."""
         transpose = self.matrix.mT
         if not self.shared or math.prod(transpose.shape) > BLOCK_ENTRIES:
@@ -185,9 +195,14 @@ class DenseSensing(Sensing):
             block = self.matrix[..., span]
             if scale is not None:
                 block = block * scale[..., span]
-            product = conj(self.backend, block) @ block.mT
-            total = product if total is None else total + product
+            part = conj(self.backend, block) @ block.mT
+            total = part if total is None else total + part
         return total
+
+    @cached_property
+    def column_gram(self) -> Array:
+        """(ΦᴴΦ)ᵀ, (B or 1, C, N, N): row k holds column k's correlations with all columns."""
+        return column_gram(self.backend, self.matrix)
 
     def column_norms(self) -> Array:
         backend, xp = self.backend, self.backend.xp

@@ -9,24 +9,27 @@ from mmv_gpu._linalg.arrays import (
     HostArray,
     abs2,
     cast,
+    contiguous,
     dtype_for,
     energy,
     epsilon,
+    identity,
     is_complex,
     nonzero_or_one,
     real,
     real_dtype,
     widest_dtype,
 )
-from mmv_gpu._linalg.spectrum import eigenvalues
+from mmv_gpu._linalg.spectrum import eigh
 from mmv_gpu._sensing.base import BLOCK_ENTRIES, DenseSensing, Sensing
 from mmv_gpu.backend import Array, Backend
 
-FIRST_PENALTY = 1e-6
-"""The default method's first penalty, as a share of the mean eigenvalue of ΦΦᴴ."""
-
 _PROBES = np.arange(8) * 0.618034 % 1
 """Places along Φ; the golden ratio keeps them out of step with any pattern in the columns."""
+_SIGNALS_WORTH_A_COPY = 32
+"""With fewer, products with a large Φ cost less than copying it to single precision."""
+_ROWS_THAT_SHOW_THE_RANK = 256
+"""From here on the probes' correlations tell the rank to a few percent."""
 
 
 class UnitSensing(Sensing):
@@ -57,18 +60,22 @@ class UnitSensing(Sensing):
 
     @classmethod
     def from_columns(cls, backend: Backend, columns: Array) -> "UnitSensing":
-        """Of (B, C, W, M) columns that already have unit norm, searched in full precision."""
-        dense = DenseSensing(backend, columns.mT)
+        """Of (B, C, W, M) columns that already have unit norm."""
+        dense = DenseSensing(backend, contiguous(backend, columns.mT))
         ones = backend.xp.ones_like(real(backend, dense.matrix[:, :, :1, :]))
         unit = cls(dense, ones, dense.dtype)
-        unit.dense = unit._quick_copy = dense
-        unit.is_incoherent = np.zeros(1, bool)  # shortlisted for their likeness
+        unit.dense = dense
         return unit
 
     @property
     def mean_eigenvalue(self) -> float:
         """Of ΦΦᴴ: its trace over M."""
         return self.shape[1] / self.shape[0]
+
+    @property
+    def penalty(self) -> float:
+        """For a factor that whitens Φ: small beside its eigenvalues, large beside rounding."""
+        return 1e-3 * self.mean_eigenvalue
 
     def forward(self, signals: Array) -> Array:
         return self._ours(self.base.forward(self._theirs(signals * self.scale)))
@@ -80,8 +87,7 @@ class UnitSensing(Sensing):
         return self._ours(self.base.adjoint(self._theirs(measurements))) * self.scale
 
     def columns(self, indices: Array) -> Array:
-        m, n = self.shape
-        if self.is_dense and indices.shape[0] * indices.shape[1] > n and m * n <= BLOCK_ENTRIES:
+        if self._repays_a_copy(indices):
             return self.dense.columns(indices)
         return self._ours(self.base.columns(indices)) * self.scale_at(indices).mT
 
@@ -109,8 +115,11 @@ class UnitSensing(Sensing):
         backend = self.backend
         part = UnitSensing(self.base.take(indices), backend.take(self.scale, indices), self.dtype)
         part._with_factors_of(self, indices)
-        part._quick_copy = self._quick_copy and self._quick_copy.take(indices)
+        if "_correlations" in vars(self):
+            part._correlations = self._correlations[:, backend.to_host(indices)]
         return part
+
+    # Copies
 
     @cached_property
     def dense(self) -> DenseSensing:
@@ -118,72 +127,111 @@ class UnitSensing(Sensing):
         assert isinstance(self.base, DenseSensing)
         return DenseSensing(self.backend, self.base.matrix * self.scale)
 
-    @property
-    def quick(self) -> Sensing:
-        """Φ for searching: in single precision where its conditioning allows."""
-        return self._quick_copy or self
-
-    def rough(self, signals: int) -> Sensing:
-        """Φ for a few products with so many signals, whatever its conditioning."""
-        is_worth_a_copy = signals >= 32 or self.shape[0] * self.shape[1] <= BLOCK_ENTRIES
-        return self._single if self.is_dense and is_worth_a_copy else self._uncopied
-
-    @property
-    def _uncopied(self) -> Sensing:
-        return UnitSensing(self.base, self.scale, self.base.dtype)
-
     @cached_property
-    def _quick_copy(self) -> Sensing | None:
-        if not self.is_dense:
-            return None
-        if self._is_well_conditioned(self._single):
-            return self._single
-        vars(self).pop("_single", None)
-        return None if self._needs_no_copy(self.dtype) else self.dense
-
-    def _needs_no_copy(self, dtype: Any) -> bool:
-        return bool(self.base.dtype == dtype) and self.shape[0] * self.shape[1] > BLOCK_ENTRIES
-
-    @cached_property
-    def _single(self) -> Sensing:
+    def single(self) -> DenseSensing:
+        """`dense` in single precision."""
         assert isinstance(self.base, DenseSensing)
-        backend = self.backend
+        backend, matrix = self.backend, self.base.matrix
         dtype = dtype_for(backend, double=False, complex_=is_complex(backend, self.dtype))
-        if self._needs_no_copy(dtype):
-            return self._uncopied
-        # Entries beyond float32's range turn the factor to NaN, which counts as ill-conditioned;
-        # so do the scales of entries too small for it.
-        matrix = backend.xp.astype(self.base.matrix, dtype, copy=True)
+        if self.base.ordinary_norms is None:  # entries may lie beyond float32's range
+            return DenseSensing(backend, cast(backend, self.dense.matrix, dtype))
+        matrix = backend.xp.astype(matrix, dtype, copy=True)
         matrix *= cast(backend, self.scale, backend.xp.float32)
         return DenseSensing(backend, matrix)
 
-    def _is_well_conditioned(self, single: Sensing) -> bool:
-        backend, xp = self.backend, self.backend.xp
-        # The search needs this factor anyway, and its trace sums the reciprocal eigenvalues.
-        inverse = single.inverse(FIRST_PENALTY * self.mean_eigenvalue)
-        spread = xp.sum(real(backend, xp.linalg.diagonal(inverse)), axis=-1) * self.mean_eigenvalue
-        return bool(backend.to_host(xp.all(spread < min(30 * self.shape[0], 1e5))))
+    @property
+    def is_small(self) -> bool:
+        """Whether copies of Φ, and tables as wide as it, are affordable."""
+        return self.is_dense and self.shape[0] * self.shape[1] <= BLOCK_ENTRIES
+
+    def for_search(self, signals: int) -> Sensing:
+        """Φ for products that need few digits, with so many `signals` in all."""
+        if self.is_small:
+            return self.single
+        if self.is_dense and signals >= _SIGNALS_WORTH_A_COPY and self.base.dtype == self.dtype:
+            return self.single
+        return self if self.base.dtype == self.dtype else self._in_own_precision
+
+    @cached_property
+    def _in_own_precision(self) -> "UnitSensing":
+        return UnitSensing(self.base, self.scale, self.base.dtype)
+
+    def column_table(self, indices: Array) -> tuple[Array, Array | None]:
+        """Columns as rows, (B or 1, C, ·, M), and the (B, W) places of `indices` among them.
+
+        The places are None where the table holds just those columns.
+        """
+        if self.shared and self._repays_a_copy(indices):
+            return self.dense.transpose, indices
+        return self.columns(indices), None
+
+    def _repays_a_copy(self, indices: Array) -> bool:
+        return self.is_small and indices.shape[0] * indices.shape[1] > self.shape[1]
+
+    # What Φ is like
+
+    @cached_property
+    def _correlations(self) -> HostArray:
+        """(3, B or 1): of a few columns with all others, the mean Σμ², Σμ⁴ and largest μ²."""
+        backend, n = self.backend, self.shape[1]
+        copy, probes = self.for_search(_PROBES.size), (_PROBES * n).astype(np.int64)
+        products = copy.adjoint(copy.columns(backend.asarray(probes[None])))
+        squares = backend.to_host(abs2(backend, products))
+        squares[:, :, np.arange(probes.size), probes] = 0
+        each = np.array([squares.sum(axis=-1), np.vecdot(squares, squares), squares.max(axis=-1)])
+        return np.asarray(each.sum(axis=(2, 3)) / (squares.shape[1] * probes.size))
 
     @cached_property
     def is_incoherent(self) -> HostArray:
-        """(B or 1,): whether a few columns correlate with the others no more than random ones do.
+        """(B or 1,): whether columns correlate little more than Gaussian ones, with Σμ⁴ = 3N/M²."""
+        m, n = self.shape
+        return np.asarray(self._correlations[1] <= 4.5 * n / m**2 + 1e-4)
 
-        The measure is the sum of the correlations' fourth powers, 3N/M² for a Gaussian Φ.
+    @property
+    def neighbour_distance(self) -> HostArray:
+        """(B or 1,): the typical squared distance from a column to the nearest other."""
+        return np.asarray(1 - self._correlations[2])
+
+    @cached_property
+    def spectrum(self) -> tuple[HostArray, Array] | None:
+        """Of `plain_gram`: eigenvalues over the largest (B or 1, C, M), and eigenvectors.
+
+        None where Φ plainly has full rank, or is taken to for want of a Gram matrix.
         """
-        backend, (m, n) = self.backend, self.shape
-        rough = self.rough(_PROBES.size)
-        probes = backend.asarray((_PROBES * n).astype(np.int64)[None])
-        squares = abs2(backend, rough.adjoint(rough.columns(probes)))
-        own = _PROBES.size * self.scale.shape[1]  # each probe's correlation with itself is 1
-        excess = backend.to_host(energy(backend, squares)) - own
-        return np.asarray(abs(excess) <= own * (4.5 * n / m**2 + 1e-4))
+        backend, xp, (m, n) = self.backend, self.backend.xp, self.shape
+        if not self.has_gram or (m >= _ROWS_THAT_SHOW_THE_RANK and self._looks_full(m, n)):
+            return None
+        gram = (self.dense if self.is_small else self).plain_gram
+        # A null direction leaves a pivot of about M times the shift.
+        shift = 8 * n * epsilon(backend, gram.dtype)
+        lower = xp.linalg.cholesky(gram + shift * identity(backend, m, gram.dtype))
+        if backend.to_host(real(backend, xp.linalg.diagonal(lower))).min() ** 2 > 1e7 * shift:
+            return None
+        values, vectors = eigh(backend, gram)
+        values = backend.to_host(values)
+        return values / np.maximum(values[..., -1:], 1e-30), vectors
+
+    def _looks_full(self, m: int, n: int) -> bool:
+        """Σμ² + 1 is N/M for orthogonal rows, about 1 more for random ones, and else larger."""
+        total = self._correlations[0] + 1
+        return bool(((total < 1.03 * n / m) | (abs(total / (1 + n / m) - 1) < 0.03)).all())
 
     @cached_property
     def rank(self) -> HostArray:
-        """(B or 1,): the numerical rank, the least of any channel; assumed full without a Gram."""
-        backend = self.backend
-        if not self.has_gram or self.quick.dtype != self.dtype:
+        """(B or 1,): the numerical rank, the largest of any channel."""
+        if self.spectrum is None:
             return np.full(self.scale.shape[0], min(self.shape))
-        values = backend.to_host(eigenvalues(backend, self.quick.plain_gram))
-        noise = 8 * epsilon(backend, self.dtype) * values[..., -1:] * self.shape[0] ** 0.5
-        return np.asarray(np.count_nonzero(values > noise, axis=-1).min(axis=-1))
+        noise = 8 * epsilon(self.backend, self.dtype) * self.shape[0] ** 0.5
+        return np.asarray(np.count_nonzero(self.spectrum[0] > noise, axis=-1).max(axis=-1))
+
+    def surely_has_rank_above(self, count: int) -> bool:
+        """A test that costs less than `rank`: so many columns and one more are independent."""
+        backend, (m, n) = self.backend, self.shape
+        if max(2 * count, 64) <= min(m, n) and self.is_incoherent.all():
+            return True
+        if count >= min(m, n):
+            return False
+        spread = backend.asarray(np.arange(count + 1)[None] * n // (count + 1))
+        whitener = backend.inverse_cholesky(backend.gram(self.columns(spread)))
+        limit = epsilon(backend, self.dtype) ** -0.5
+        return bool(backend.to_host(backend.xp.all(energy(backend, whitener) < limit)))

@@ -354,3 +354,35 @@ def test_options_of_the_fit_reach_the_solver(run, flags, options):
 )
 def test_unusable_options(refusal, flags, cause):
     assert cause in refusal(f"{SOLVE} {flags}")
+
+
+def test_weights_leave_out_what_is_missing(run, refusal):
+    weights = np.r_[0, np.linspace(1, 2, 19)]
+    np.savetxt("y.csv", np.where(weights[:, None], Y, np.nan), delimiter=",")
+    np.savetxt("w.csv", weights)
+    assert run("solve phi.npy y.csv -o out.npz --weights w.csv").status == 0
+    np.testing.assert_allclose(saved(), TRUTH, atol=1e-10)
+    assert "overwrite the input" in refusal("solve phi.npy y.csv -o w.csv --weights w.csv")
+    assert "phi.npy: has shape (20, 40), where y needs" in refusal(f"{SOLVE} --weights phi.npy")
+
+
+def test_a_noise_covariance_gives_generalised_least_squares(run):
+    rng = np.random.default_rng(0)
+    root = 1e-3 * (np.eye(20) + 0.1 * rng.standard_normal((20, 20)))
+    np.save("y.npy", y := Y + root @ rng.standard_normal(Y.shape))
+    scipy.io.savemat("c.mat", {"C": root @ root.T})
+    assert run(f"{SOLVE} --sparsity 3 --noise-cov c.mat").status == 0
+    expected, *_ = np.linalg.lstsq(np.linalg.solve(root, PHI[:, ROWS]), np.linalg.solve(root, y))
+    np.testing.assert_allclose(saved()[ROWS], expected, atol=1e-9)
+
+
+def test_the_path(run, refusal):
+    save_named()
+    done = run("solve all.csv all.csv --y-columns y0: -o out.npz --path 3 --plot out.png")
+    assert saved("support").sum(axis=1).tolist() == [1, 2, 3]
+    np.testing.assert_allclose(saved()[2], TRUTH, atol=1e-10)
+    first = np.flatnonzero(saved("support")[0])[0]
+    assert f"count 1    residual {saved('residual')[0]:.3g}; adds f{first}\n" in done.out
+    assert Path("out.png").read_bytes().startswith(b"\x89PNG")
+    assert "a table cannot hold a 3-D" in refusal("solve phi.npy y.npy -o o.csv --path 3")
+    assert "not allowed with" in refusal(f"{SOLVE} --path 3 --sparsity 2")

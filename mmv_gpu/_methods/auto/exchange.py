@@ -1,110 +1,241 @@
-"""Stage 3: swap chosen rows for unchosen ones while that lowers the misfit."""
+"""The exchange: from any fit to one that no added, dropped or swapped row improves.
+
+It runs in single precision where it can, and on a working set where Φ is large. A fit in full
+precision follows each pass, and the next pass starts from its residual, so errors never pile up.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from mmv_gpu._core.fit import Fit, fit_rows
+from mmv_gpu._core.fit import group_grams, masked_gram, rounding_ridge
 from mmv_gpu._core.problem import Problem
 from mmv_gpu._linalg.arrays import (
     HostArray,
+    at_least,
+    cast,
+    conj,
+    identity,
+    item_bytes,
+    per_problem,
+    rows_of,
     scatter,
+    spans,
+    spread_groups,
+    sum_groups,
+    upload,
 )
-from mmv_gpu._methods.auto.evidence import survey
-from mmv_gpu._methods.auto.offers import offer, same_misfit
-from mmv_gpu._methods.auto.search import Search
-from mmv_gpu._methods.auto.swap_gains import swap_gains
+from mmv_gpu._linalg.operations import is_compiled
+from mmv_gpu._methods.auto.state import Search, State, better_of, only_where
+from mmv_gpu._methods.auto.stepwise import Rules, Selection, Start, stepwise
+from mmv_gpu._methods.auto.tableau import Columns
+from mmv_gpu._sensing.base import BLOCK_ENTRIES
+from mmv_gpu._sensing.unit import UnitSensing
 from mmv_gpu.backend import Array
 
-_WORTHWHILE = 1e-9
-"""The least share of the misfit that a swap must win."""
-_WANDERING_STEPS = 24
+
+class _Precision(NamedTuple):
+    ridge: float  # keeps the tableau finite among dependent columns
+    least_distance: float  # below this a distance is mostly rounding
+    resolution: float  # the share of its starting misfit below which a pass sees nothing
 
 
-def exchange(search: Search, part: Problem) -> None:
-    """Improve the best fits of `part` by swaps, and by rows joining or leaving."""
-    backend, xp = part.backend, part.backend.xp
-    for _ in range(8):
-        _swap_to_a_minimum(search, part)
-        groups, used = search.best_of(part)
-        gains = survey(part, fit_rows(part, groups, used)).gains
-        held = scatter(backend, used, groups, used, part.groups)
-        before = search.misfit[part.positions]
-        offer(search, part, xp.where(held, xp.inf, gains), search.count[part.positions])
-        changed = ~same_misfit(search.misfit[part.positions], before)
-        again = search.is_open(part) & changed
-        if not again.any():
-            return
-        part = part.select(again)
+_SINGLE = _Precision(2e-6, 1e-4, 3e-5)
+_DOUBLE = _Precision(1e-12, 2e-11, 1e-10)
+_DISTANCE_FOR_SINGLE = 0.01
+"""Columns with nearer neighbours than this need double precision to be told apart."""
+_PASSES = 24
+"""Enough for a working set that grows by half at each to reach any size."""
+_ROUNDS = 4
+"""Of selection, elimination and swaps in a pass; later ones seldom change anything."""
+_FEW_OUTSIDERS = 16
+"""Among incoherent columns, a useful move nearly always takes one of the best so many."""
+_GRAM_ENTRIES = 2**24
+"""The largest ΦᴴΦ that is written out."""
 
 
-def _swap_to_a_minimum(search: Search, part: Problem) -> None:
-    backend = part.backend
-    # Swaps far apart hardly interact, so try several at once until that first fails.
-    at_once = 1 + search.count[part.positions] // 16
-    for _ in range(50 + 4 * int(search.count[part.positions].max())):
-        search.terms.monitor.pulse()
-        fit = fit_rows(part, *search.best_of(part))
-        groups, hopeful = _best_swaps(part, fit, at_once)
-        before = search.misfit[part.positions]
-        hopeful = backend.to_host(hopeful) & (before > part.precision**2)
-        if not hopeful.any():
-            return
-        search.keep(part, fit_rows(part, groups, fit.used))
-        improved = search.misfit[part.positions] < before * (1 - _WORTHWHILE)
-        going = hopeful & (improved | (at_once > 1))
-        if not going.any():
-            return
-        part, at_once = part.select(going), np.where(improved, at_once, 1)[going]
+def exchange(
+    search: Search, problem: Problem, state: State, double: bool = False, passes: int = _PASSES
+) -> State:
+    """Improve the fits in `state`."""
+    criterion, backend = search.criterion, problem.backend
+    working = _working_set(problem, state) if _needs_working_set(problem, state) else None
+    found, floor = select_rows(search, problem, state, working=working, double=double)
+    new = State.fitted(problem, found.groups, state.iterations)._replace(gain=found.gain)
+    # A pass that has lost its digits claims a misfit that the fit does not bear out.
+    misled = ~(abs(found.misfit - new.misfit) <= 0.02 * new.misfit + floor)
+    again = (misled & (not double and not problem.nonnegative)) | (found.misfit <= 10 * floor)
+    if working is not None:
+        gains = outsider_gains(problem, new)
+        best = backend.to_host(backend.xp.argmax(gains, axis=-1))
+        again |= (working != best[:, None]).all(axis=1)
+        new = new._replace(
+            gain=np.maximum(new.gain, backend.to_host(backend.xp.max(gains, axis=-1)))
+        )
+    is_stuck = (abs(new.misfit - state.misfit) <= 1e-6 * state.misfit) & (double | ~misled)
+    new = better_of(search, problem, state._replace(gain=new.gain), new)
+    again &= (new.misfit > criterion.enough) & ~is_stuck & (passes > 1)
+    repeat = partial(exchange, search, double=double or misled[again].any(), passes=passes - 1)
+    return only_where(again, repeat, problem, new)
 
 
-def _best_swaps(part: Problem, fit: Fit, at_once: HostArray) -> tuple[Array, Array]:
-    """The groups (B, W) after up to `at_once` (B,) swaps, and whether any swap promises a gain."""
-    backend, xp = part.backend, part.backend.xp
-    gains = swap_gains(part, fit)
-    partner, gain = xp.argmax(gains, axis=-1), xp.max(gains, axis=-1)
+def select_rows(
+    search: Search,
+    problem: Problem,
+    state: State,
+    lookahead: HostArray | None = None,
+    *,
+    working: HostArray | None = None,
+    double: bool = False,
+    path: bool = False,
+) -> tuple[Selection, HostArray]:
+    """One pass, and the (B,) misfit that it can resolve. `working` (B, ·) limits the groups."""
+    backend, unit, size = problem.backend, problem.unit, problem.group_size
+    is_plain = size == problem.y.shape[1] == 1 and not problem.include
+    is_plain = is_plain and unit.neighbour_distance.min() > _DISTANCE_FOR_SINGLE
+    precision = _DOUBLE if backend.has_double and (double or not is_plain) else _SINGLE
+    groups = state.groups
+    if working is None and not unit.is_small:
+        working = _working_set(problem, state)
+    if working is not None:
+        chosen = unit.columns(rows_of(backend, backend.asarray(working), size))
+        unit = UnitSensing.from_columns(backend, chosen)
+        groups = np.where(groups >= 0, np.cumsum(groups >= 0, axis=1) - 1, -1)
+    sensing = unit.dense if precision is _DOUBLE else unit.single
 
-    slots = xp.arange(gain.shape[1], device=backend.device)
-    mine, other = gain[:, :, None], gain[:, None, :]
-    outranked = (other > mine) | ((other == mine) & (slots < slots[:, None]))
-    contested = xp.any(outranked & (partner[:, :, None] == partner[:, None, :]), axis=-1)
-    rank = xp.sum(xp.astype(outranked, xp.int64), axis=-1)
-    swap = (gain > _WORTHWHILE * fit.misfit[:, None]) & ~contested
-    swap = swap & (rank < backend.asarray(at_once)[:, None])
-    return xp.where(swap, partner, fit.groups), xp.any(swap, axis=-1)
+    # In units of the starting misfit, which may lie far below what single precision can square.
+    scale = np.maximum(state.misfit, search.criterion.enough)
+    coefficients, factor = None, scale**-0.5
+    if state.answer is not None and groups.max() >= 0:
+        coefficients = state.answer * per_problem(upload(backend, factor, state.answer))
+        coefficients = cast(backend, coefficients, sensing.dtype)
+    start = Start(groups, coefficients, state.residual, factor, state.misfit / scale, problem.ridge)
+    rules = _rules(search, problem, scale, precision, lookahead)._replace(path=path)
+
+    # A row of the Gram matrix costs several times more on its own than within the whole.
+    n, guess = sensing.shape[1], search.criterion.usual_count(problem.positions)
+    needed = size * np.maximum(guess, state.counts).sum() / sensing.matrix.shape[0]
+    wants_gram = 4 * needed >= n or "column_gram" in vars(sensing)
+    fits = math.prod(sensing.matrix.shape[:2]) * n * n <= _GRAM_ENTRIES
+    ridge = problem.ridge + precision.ridge
+    blocks = group_grams(backend, conj(backend, sensing.matrix), size) if size > 1 else None
+    if blocks is None:
+        blocks = backend.xp.ones_like(sensing.matrix[:, :, 0, :, None, None])
+    blocks = blocks + ridge * identity(backend, size, blocks.dtype)
+    gram = sensing.column_gram if wants_gram and fits else None
+    columns = Columns(sensing.matrix, gram, blocks, ridge, precision.least_distance)
+
+    found = Selection(*stepwise(backend, columns, start, rules, search.monitor.pulse))
+    if working is not None:
+        flat = found.groups.reshape(problem.batch, -1)
+        named = np.where(flat >= 0, np.take_along_axis(working, flat, axis=1), -1)
+        found = found._replace(groups=named.reshape(found.groups.shape))
+    misfit = (found.misfit.T * scale).T
+    return Selection(found.groups, misfit, found.gain * scale), rules.enough * scale
 
 
-def wander(search: Search, part: Problem) -> None:
-    """Tabu search from the best fits: take the best swap even uphill, and bar its undoing.
+def _rules(
+    search: Search,
+    problem: Problem,
+    scale: HostArray,
+    precision: _Precision,
+    lookahead: HostArray | None,
+) -> Rules:
+    criterion, at = search.criterion, problem.positions
+    most, (prices, kind) = criterion.most[at], criterion.prices(at)
+    if lookahead is None:
+        lookahead = np.maximum(criterion.usual_count(at) // 16, 2)
+    return Rules(
+        most=most,
+        prices=prices,
+        kind=kind,
+        noise=criterion.noise[at] / scale,
+        enough=np.maximum(criterion.enough / scale, precision.resolution),
+        # A true row often shows only once a few more are in; near the rank any of them would.
+        lookahead=np.clip(criterion.room[at] - criterion.usual_count(at), 0, lookahead),
+        fixed=len(problem.include),
+        nonnegative=problem.nonnegative,
+        least_gain=precision.resolution * (1 if precision is _SINGLE else 10),
+        rounds=_ROUNDS,
+        swaps=50 + 4 * int(most.max()),
+        path=False,
+    )
 
-    This crosses the low ridges between the minima of a coherent Φ, where two rows must move
-    together.
-    """
-    backend, xp = part.backend, part.backend.xp
-    counts = search.count[part.positions]
-    fit = fit_rows(part, *search.best_of(part))
-    slots = xp.arange(fit.groups.shape[1], device=backend.device)
-    groups = xp.arange(part.groups, device=backend.device)
-    # The step before which a slot may not be emptied, or a group taken back.
-    slot_barred = xp.zeros_like(fit.groups)
-    group_barred = xp.zeros((part.batch, part.groups), dtype=slots.dtype, device=backend.device)
-    tenure = backend.asarray(np.minimum(counts // 2, 2))[:, None]
-    for step in range(_WANDERING_STEPS):
-        search.terms.monitor.pulse()
-        barred = (slot_barred > step)[:, :, None] | (group_barred > step)[:, None, :]
-        gains = xp.where(barred, -xp.inf, swap_gains(part, fit))
-        gain = xp.max(gains, axis=-1)
-        slot = xp.argmax(gain, axis=-1, keepdims=True)
-        moving = (slots == slot) & (gain > -xp.inf)
-        leaving = backend.take_along(fit.groups, slot)
-        slot_barred = xp.where(moving, step + 1 + tenure, slot_barred)
-        group_barred = xp.where(groups == leaving, step + 6, group_barred)
-        fit = fit_rows(part, xp.where(moving, xp.argmax(gains, axis=-1), fit.groups), fit.used)
-        search.keep(part, fit)
+
+def outsider_gains(problem: Problem, state: State) -> Array:
+    """(B, groups): about what each unchosen group would gain, from products with Φ alone."""
+    backend, xp, size = problem.backend, problem.backend.xp, problem.group_size
+    sensing = problem.unit.for_search(problem.batch * problem.y.shape[2])
+    scale = upload(backend, np.maximum(state.misfit, 1e-30), state.residual)
+    residual = cast(backend, state.residual / per_problem(xp.sqrt(scale)), sensing.dtype)
+    correlations = sensing.adjoint(residual)
+    if problem.nonnegative:
+        correlations = at_least(backend, correlations, 0.0)
+    gains, slots = backend.sum_squares(correlations, -2), backend.asarray(state.groups)
+    if problem.unit.is_incoherent.all() or state.groups.max() < 0:
+        distance = 1 - state.counts * size / (sensing.shape[0] + 1)
+        gains = gains / upload(backend, distance[:, None, None], gains)
+    else:
+        gains = gains / at_least(backend, 1 - _overlaps(problem, slots), _SINGLE.least_distance)
+    held = scatter(backend, slots >= 0, slots, slots >= 0, problem.groups)
+    gains = cast(backend, sum_groups(backend, gains, size), scale.dtype)
+    return xp.where(held, 0.0, gains * scale[:, None])
 
 
-def exchange_workspace(search: Search, groups: int) -> int:
-    """Entries that one problem's tables take, on `groups` of Φ's."""
-    problem = search.problem
-    _, channels, columns, _ = problem.y.shape
-    depth = 1 if problem.group_size == 1 else problem.group_size + columns
-    per_column = 4 * (int(search.count.max()) + 2) * depth + problem.sensing.shape[0]
-    return int(channels * per_column * groups * problem.group_size)
+def _overlaps(problem: Problem, slots: Array) -> Array:
+    """(B, C, N): the share of each column's energy within the span of the (B, W) `slots`."""
+    backend, xp, size = problem.backend, problem.backend.xp, problem.group_size
+    sensing = problem.unit.for_search(problem.batch * problem.y.shape[2])
+    atoms = problem.unit.columns(rows_of(backend, xp.where(slots < 0, 0, slots), size))
+    live = spread_groups(backend, slots >= 0, size)[:, None, :]
+    gram = backend.gram(atoms)
+    gram += rounding_ridge(problem) * identity(backend, gram.shape[-1], gram.dtype)
+    basis = backend.inverse_cholesky(masked_gram(backend, gram, live)) @ atoms
+    basis = cast(backend, xp.where(live[..., None], basis, 0.0), sensing.dtype)
+    step = BLOCK_ENTRIES // (problem.batch * basis.shape[1] * sensing.shape[1])
+    parts = (sensing.adjoint(basis[:, :, span, :]) for span in spans(basis.shape[2], step))
+    return sum(backend.sum_squares(part, -2) for part in parts)
+
+
+def _needs_working_set(problem: Problem, state: State) -> bool:
+    """Uncompiled, a narrow table also pays where the rows are nearly found."""
+    if not problem.unit.is_small:
+        return True
+    is_wide = problem.groups > 6 * (state.groups.shape[1] + _FEW_OUTSIDERS)
+    is_wide = is_wide and not is_compiled(problem.backend, stepwise) and state.counts.min() > 0
+    return bool(is_wide and problem.unit.is_incoherent.all())
+
+
+def _working_set(problem: Problem, state: State) -> HostArray:
+    """(B, ·): the chosen groups, and then the most promising others."""
+    backend, (m, _), counts = problem.backend, problem.sensing.shape, state.counts
+    # An operator pays a product for each column, where a matrix only copies it.
+    affordable = BLOCK_ENTRIES // (8 * m) if problem.unit.is_dense else 64
+    if problem.unit.is_small:
+        affordable = _FEW_OUTSIDERS * problem.group_size
+    more = max(int(counts.max()) // 2, min(affordable // problem.group_size, problem.groups // 2))
+    width = min(int(counts.max()) + max(more, 1), problem.groups)
+    ranked = backend.top_indices(outsider_gains(problem, state), width)
+    return with_first(state.groups, backend.to_host(ranked))
+
+
+def with_first(first: HostArray, ranked: HostArray) -> HostArray:
+    """(B, W) `ranked` groups, with the `first` (B, ·) ones moved or put in front; −1 is none."""
+    repeats = (ranked[:, :, None] == first[:, None, :]).any(axis=2)
+    both = np.concatenate([first, np.where(repeats, -1, ranked)], axis=1)
+    order = np.argsort(both < 0, axis=1, stable=True)[:, : ranked.shape[1]]
+    return np.take_along_axis(both, order, axis=1)
+
+
+def exchange_bytes(search: Search, problem: Problem) -> int:
+    """The memory that one problem's pass may take."""
+    backend, (_, channels, signals, m) = problem.backend, problem.y.shape
+    rows = int(search.criterion.most[problem.positions].max()) * problem.group_size + 8
+    n = problem.sensing.shape[1] if problem.unit.is_small else 2 * rows + BLOCK_ENTRIES // (8 * m)
+    entries = 0 if problem.unit.is_small else 3 * m * n
+    if not is_compiled(backend, stepwise):
+        is_plain = problem.group_size == channels == 1 and not problem.nonnegative
+        entries += (rows + signals) * (n + rows) * (6 if is_plain else 6 + 3 * signals)
+    return channels * entries * item_bytes(backend, problem.y.dtype)

@@ -1,49 +1,119 @@
-"""Stage 4: the loop around a Bayesian second start. At M²N a step it is the dear stage."""
+"""Starts: rank the rows by some iteration, and hand the best of them to the exchange."""
 
 from collections.abc import Callable, Sequence
-from typing import Generic, NamedTuple
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
 
 from mmv_gpu._core.problem import Problem
-from mmv_gpu._linalg.arrays import Record, select
-from mmv_gpu._methods.auto.offers import offer
-from mmv_gpu._methods.auto.search import Search
+from mmv_gpu._linalg.arrays import HostArray
+from mmv_gpu._methods.auto.doubt import doubt
+from mmv_gpu._methods.auto.exchange import exchange, exchange_bytes, outsider_gains, with_first
+from mmv_gpu._methods.auto.state import Search, State, better_of, in_memory, only_where
 from mmv_gpu.backend import Array
 
-
-class Update(NamedTuple, Generic[Record]):
-    state: Record  # a named tuple of (B, ...) arrays
-    scores: Array  # (B, groups): how strongly it believes in each
-    residual: Array  # (B, C, J, M)
-    steady: Array  # (B,): further steps would change little
+Arrays = Sequence[Array]
+"""An iterate: each array is (B, ...)."""
 
 
-def restart(
-    search: Search,
-    name: str,
-    state: Record,
-    step: Callable[[Problem, Record], Update[Record]],
-    rounds: Sequence[int],
-) -> None:
-    """Step through `rounds` of iterations, offering the ranking after each, until it is steady."""
-    part, backend = search.problem, search.problem.backend
-    going = search.is_open(part)
-    for length in rounds:
-        spent = search.iterations[part.positions] + length > search.terms.budget
-        search.out_of_budget[part.positions] |= going & spent
-        going &= ~spent
-        if not going.any():
-            return
-        part, state = part.select(going), select(backend, state, going)
+class Ranking(NamedTuple):
+    scores: Array  # (B, groups); where the count is unknown, above zero for those believed in
+    steady: Array | None = None  # (B,): further steps would change little
+
+
+class Steps(NamedTuple):
+    first: Arrays
+    step: Callable[[Problem, Arrays], tuple[Arrays, Array]]  # also gives the residual
+    ranking: Callable[[Arrays], Ranking]
+
+
+@dataclass
+class Restart:
+    """A stage that iterates in `rounds`, and tries its ranking after each."""
+
+    begin: Callable[[Problem, HostArray], Steps]  # given the most groups, (B,)
+    rounds: Sequence[int]
+    doubt: float  # it goes on while the doubt is above this
+    spare: float = 0.3  # the share of the free measurements that it fills with further rows
+
+    def __call__(self, search: Search, problem: Problem, state: State) -> State:
+        steps = self.begin(problem, search.criterion.most[problem.positions])
+        first, *later = self.rounds
+        rounds = [int(min(first, search.budget)), *later]
+        return self._run(search, steps, rounds, steps.first, problem, state)
+
+    def _run(
+        self,
+        search: Search,
+        steps: Steps,
+        rounds: Sequence[int],
+        now: Arrays,
+        problem: Problem,
+        state: State,
+    ) -> State:
+        backend, monitor, (length, *later) = problem.backend, search.monitor, rounds
         for _ in range(length):
-            state, scores, residual, steady = step(part, state)
-            search.tally(part, residual)
-        offer(search, part, scores, search.most[part.positions], generous=True)
-        search.report(name)
-        going = search.is_open(part) & ~backend.to_host(steady)
+            monitor.pulse()
+            now, residual = steps.step(problem, now)
+            if monitor.recording:
+                monitor.record(problem.positions, residual=problem.relative(residual))
+        scores, steady = steps.ranking(now)
+        state = state._replace(iterations=state.iterations + length)
+        state = try_rows(search, problem, state, top_groups(search, problem, scores, self.spare))
+        if not later:
+            return state
+        going = doubt(search, problem, state) > self.doubt
+        if going.any() and steady is not None:
+            going &= ~backend.to_host(steady)
+        going, state = within_budget(search, state, going, later[0])
+        if not going.any():
+            return state
+        if not going.all():
+            places = backend.asarray(np.flatnonzero(going))
+            now = [backend.take(array, places) for array in now]
+        return only_where(going, partial(self._run, search, steps, later, now), problem, state)
 
 
-def restart_workspace(problem: Problem, groups: int) -> int:
-    """Entries that one problem's step takes, on `groups` of Φ's."""
-    m, n = problem.sensing.shape[0], groups * problem.group_size
-    _, channels, columns, _ = problem.y.shape
-    return int(channels * (2 * m * n + 4 * m * m + 8 * columns * n))
+def within_budget(
+    search: Search, state: State, wanted: HostArray, steps: int
+) -> tuple[HostArray, State]:
+    """Those of the `wanted` (B,) that can afford `steps`; the state notes the others."""
+    spent = wanted & (state.iterations + min(steps, search.budget) > search.budget)
+    return wanted & ~spent, state._replace(interrupted=state.interrupted | spent)
+
+
+def top_groups(search: Search, problem: Problem, scores: Array, spare: float = 0.0) -> HostArray:
+    """(B, W): the included groups and the best of `scores` (B, groups), with some to `spare`."""
+    backend, criterion, at = problem.backend, search.criterion, problem.positions
+    counts = criterion.most[at]
+    if problem.sparsity is None:
+        believed = backend.xp.sum(backend.xp.astype(scores > 0, backend.xp.int32), axis=-1)
+        counts = np.clip(backend.to_host(believed), len(problem.include), counts)
+    more = np.clip(spare * (criterion.room[at] - counts), 0, counts).astype(np.int64)
+    counts = np.minimum(counts + more, problem.groups)
+    ranked = backend.to_host(backend.top_indices(scores, max(int(counts.max()), 1)))
+    if problem.include:
+        ranked = with_first(np.tile(problem.include, (problem.batch, 1)), ranked)
+    return np.where(np.arange(ranked.shape[1]) < counts[:, None], ranked, -1)
+
+
+def try_rows(search: Search, problem: Problem, state: State, groups: HostArray) -> State:
+    """Fit (B, W) `groups`, improve on them unless they are plainly right, and keep the better."""
+    new = State.fitted(problem, groups, state.iterations)
+    # Among incoherent columns one product shows what the exchange could still gain.
+    is_open = (new.misfit > search.criterion.enough) & problem.unit.is_incoherent
+    new = only_where(is_open & (search.effort != "thorough"), _with_gain, problem, new)
+    new = only_where(doubt(search, problem, new) > 0, partial(improve, search), problem, new)
+    return better_of(search, problem, state, new)
+
+
+def _with_gain(problem: Problem, state: State) -> State:
+    gains = problem.backend.xp.max(outsider_gains(problem, state), axis=-1)
+    return state._replace(gain=problem.backend.to_host(gains).astype(np.float64))
+
+
+def improve(search: Search, problem: Problem, state: State) -> State:
+    """The exchange, on as many problems at a time as memory allows."""
+    return in_memory(exchange_bytes(search, problem), exchange, search, problem, state)

@@ -1,54 +1,94 @@
-"""A second start by expectation propagation, with a prior that a row is either zero or Gaussian.
-
-Each row's prior is stood in for by a Gaussian "site". A step finds what all the other rows say of
-it (its cavity), applies the true prior, and moves the site to match. Knowing that rows are exactly
-zero is what carries it well beyond M-SBL at one or two signals.
-"""
+"""The dear starts, at M²N a step. They rescue a count near M, and a coherent Φ."""
 
 from typing import NamedTuple
 
-from mmv_gpu._core.posterior import least_noise, posterior
+from mmv_gpu._core.posterior import least_noise, posterior, reweighted
 from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.projection import row_scores
 from mmv_gpu._linalg.arrays import (
+    HostArray,
     at_least,
     at_most,
     energy,
     is_complex,
+    item_bytes,
     per_problem,
     spread_groups,
     sum_groups,
     upload,
 )
-from mmv_gpu._methods.auto.narrowing import principal_signals
-from mmv_gpu._methods.auto.restart import Update, restart
-from mmv_gpu._methods.auto.search import Search
+from mmv_gpu._linalg.signals import principal_signals
+from mmv_gpu._methods.auto.restart import Arrays, Ranking, Steps
 from mmv_gpu.backend import Array
 
-_ROUNDS = (10, 10, 20, 20, 30, 30, 40)
-_DAMPING = 0.7
+_DAMPING = 0.5
+"""The share of each update of expectation propagation that is taken."""
 
 
-class _State(NamedTuple):
+def bayes_bytes(problem: Problem) -> int:
+    """The memory that one problem's step takes."""
+    (m, n), (_, channels, signals, _) = problem.sensing.shape, problem.y.shape
+    entries = channels * (2 * m * n + 4 * m * m + 8 * signals * n)
+    return int(entries * item_bytes(problem.backend, problem.y.dtype))
+
+
+class _Relevance(NamedTuple):
+    variances: Array  # (B, 1, 1, N)
+    noise: Array  # (B,)
+    scores: Array  # (B, groups)
+    steady: Array  # (B,)
+
+
+def sparse_bayes(problem: Problem, most: HostArray) -> Steps:
+    """Multiple sparse Bayesian learning (M-SBL)."""
+    backend, (m, n), share = problem.backend, problem.sensing.shape, 1 / problem.y.shape[1]
+    variances = backend.xp.broadcast_to(
+        per_problem(problem.size * (share / n)), (problem.batch, 1, 1, n)
+    )
+    first = _Relevance(variances, problem.size * (0.01 * share / m), problem.size, problem.size)
+    return Steps(first, _reweight, lambda now: Ranking(*now[-2:]))
+
+
+def _reweight(part: Problem, arrays: Arrays) -> tuple[_Relevance, Array]:
+    backend, xp, dense, now = part.backend, part.backend.xp, part.unit.dense, _Relevance(*arrays)
+    found = posterior(dense, part.y, now.variances, now.noise)
+    variances = reweighted(dense, now.variances, found, part.group_size)
+    mean = now.variances * found.quality
+    if part.nonnegative:
+        mean = at_least(backend, mean, 0.0)
+    change = xp.sum(xp.abs(variances - now.variances), axis=(1, 2, 3))
+    noise = at_least(backend, found.noise, least_noise(dense))
+    scores = row_scores(backend, mean, part.group_size) - noise[:, None]
+    steady = change < 1e-3 * xp.sum(variances, axis=(1, 2, 3))
+    return _Relevance(variances, noise, scores, steady), found.residual
+
+
+class _Sites(NamedTuple):
     y: Array  # (B, C, J, M), whitened
     shape: Array  # (B, 1, 1, 1): half the real degrees of freedom in one channel of a row
     rate: Array  # (B, 1): the chance that a group is active
     most_rate: Array  # (B, 1)
     slab: Array  # (B, 1, 1, 1): the energy of an active row in one channel
     noise: Array  # (B,)
-    means: Array  # (B, C, J, N), of the sites
-    variances: Array  # (B, C, 1, N), of the sites
+    means: Array  # (B, C, J, N)
+    variances: Array  # (B, C, 1, N)
+    odds: Array  # (B, groups)
+    steady: Array  # (B,)
 
 
-def propagate(search: Search) -> None:
-    problem = search.problem
+def expectation_propagation(problem: Problem, most: HostArray) -> Steps:
+    """With a prior that a row is zero or Gaussian, stood in for by a Gaussian "site" for each row.
+
+    A step finds what all the other rows say of one (its cavity), applies the true prior, and moves
+    the site to match. It is VAMP with a variance for each row.
+    """
     backend, xp = problem.backend, problem.backend.xp
-    m, n = problem.sensing.shape
-    channels = problem.y.shape[1]
-    y, signals = _whitened(problem)
-    most_rate = upload(backend, search.most / (problem.groups + 1), problem.size)[:, None]
+    (m, n), channels = problem.sensing.shape, problem.y.shape[1]
+    y, signals = _levelled(problem)
+    most_rate = upload(backend, most / (problem.groups + 1), problem.size)[:, None]
     rate = most_rate if problem.sparsity is not None else most_rate / 2
     zeros = xp.zeros((*y.shape[:3], n), dtype=y.dtype, device=backend.device)
-    state = _State(
+    first = _Sites(
         y=y,
         shape=per_problem(signals) * (1 if is_complex(backend, y.dtype) else 0.5),
         rate=rate,
@@ -57,11 +97,13 @@ def propagate(search: Search) -> None:
         noise=problem.size * (1e-3 / (channels * m)),
         means=zeros,
         variances=xp.abs(zeros[:, :, :1, :]) + 1 / (channels * n),
+        odds=rate,
+        steady=rate,
     )
-    restart(search, "expectation propagation", state, _step, _ROUNDS)
+    return Steps(first, _propagate, lambda now: Ranking(*now[-2:]))
 
 
-def _whitened(problem: Problem) -> tuple[Array, Array]:
+def _levelled(problem: Problem) -> tuple[Array, Array]:
     """Y with its strong directions levelled, and how many independent signals (B,) it then holds.
 
     The prior takes the signals to be independent, which a Y of low rank is far from.
@@ -78,9 +120,9 @@ def _whitened(problem: Problem) -> tuple[Array, Array]:
     return y, total**2 / xp.sum(levelled**2, axis=-1)
 
 
-def _step(part: Problem, state: _State) -> Update[_State]:
+def _propagate(part: Problem, arrays: Arrays) -> tuple[_Sites, Array]:
     backend, xp, dense = part.backend, part.backend.xp, part.unit.dense
-    size = part.group_size
+    size, state = part.group_size, _Sites(*arrays)
     found = posterior(dense, state.y - dense.forward(state.means), state.variances, state.noise)
 
     # The cavity: each row as seen through Gaussian noise of energy `blur`.
@@ -116,4 +158,4 @@ def _step(part: Problem, state: _State) -> Update[_State]:
         variances=at_least(backend, stretch * blur, 1e-30),
     )
     steady = energy(backend, change) < 1e-4 * dense.shape[0] * state.noise
-    return Update(state, evidence, found.residual, steady)
+    return state._replace(odds=odds, steady=steady), found.residual

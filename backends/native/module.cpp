@@ -1,0 +1,162 @@
+// The Python module. setup.py builds it once for each instruction set, under the name MODULE.
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+
+#include <atomic>
+#include <chrono>
+#include <cstdint>
+#include <cstring>
+#include <memory>
+#include <new>
+#include <thread>
+#include <vector>
+
+#include "least_squares.h"
+#include "soft_projection.h"
+#include "stepwise.h"
+#include "thin_product.h"
+
+namespace {
+
+static_assert(sizeof(void *) == 8, "the fields of a task are eight bytes long");
+
+using mmv::Index;
+using Clock = std::chrono::steady_clock;
+
+// Ends the work of all threads. Only the caller's has a `pulse`, and looks for signals.
+class Stop {
+public:
+  Stop(std::atomic<bool> &stopped, PyObject *pulse) : stopped_(stopped), pulse_(pulse) {}
+
+  bool operator()() {
+    if (pulse_ && ++calls_ % kCallsForAClock == 0 && Clock::now() > due_)
+      ask_python();
+    return stopped_.load(std::memory_order_relaxed);
+  }
+
+  void ask_python() {
+    const PyGILState_STATE lock = PyGILState_Ensure();
+    if (!PyErr_Occurred() && PyErr_CheckSignals() == 0)
+      Py_XDECREF(PyObject_CallNoArgs(pulse_));
+    if (PyErr_Occurred())
+      stopped_ = true;
+    PyGILState_Release(lock);
+    due_ = Clock::now() + kInterval;
+  }
+
+private:
+  static constexpr int kCallsForAClock = 8;
+  static constexpr std::chrono::milliseconds kInterval{100};
+  std::atomic<bool> &stopped_;
+  PyObject *pulse_;
+  unsigned calls_ = 0;
+  Clock::time_point due_ = Clock::now() + kInterval;
+};
+
+// The threads take problems in turn, each into one workspace of its own. Returns false if that
+// could not be had.
+template <class Worker> bool solve_all(const typename Worker::Task &task, int threads, PyObject *pulse) {
+  std::atomic<Index> next{0};
+  std::atomic<bool> stopped{false}, allocated{true};
+  const auto work = [&](PyObject *own_pulse) {
+    Stop stop(stopped, own_pulse);
+    mmv::Arena measure{nullptr, 0};
+    Worker(task, measure, stop);
+    std::size_t bytes = std::size_t(measure.used) + 64;
+    const std::unique_ptr<char[]> memory(new (std::nothrow) char[bytes]);
+    void *aligned = memory.get();
+    if (!aligned) {
+      allocated = false, stopped = true;
+      return;
+    }
+    mmv::Arena arena{static_cast<char *>(std::align(64, measure.used, aligned, bytes)), 0};
+    Worker worker(task, arena, stop);
+    for (Index problem; (problem = next++) < task.batch && !stop();)
+      worker.solve(problem);
+  };
+  std::vector<std::thread> others;
+  try {
+    while (Index(others.size()) + 1 < threads)
+      others.emplace_back(work, nullptr);
+  } catch (const std::exception &) { // fewer threads do the same work
+  }
+  work(pulse);
+  for (std::thread &other : others)
+    other.join();
+  return allocated;
+}
+
+// Eight bytes for each: an array's address, null for None, a whole number or a float.
+bool pack(PyObject *fields, char *packed) {
+  for (Py_ssize_t i = 0; i < PyList_Size(fields); ++i, packed += 8) {
+    PyObject *const field = PyList_GetItem(fields, i);
+    Index whole = PyLong_Check(field) ? PyLong_AsLongLong(field) : 0;
+    if (PyFloat_Check(field)) {
+      const double real = PyFloat_AsDouble(field);
+      std::memcpy(&whole, &real, 8);
+    } else if (field != Py_None && !PyLong_Check(field)) {
+      Py_buffer view;
+      if (PyObject_GetBuffer(field, &view, PyBUF_ND) < 0)
+        return false;
+      if (view.ndim == 0)
+        PyErr_SetString(PyExc_TypeError, "a task takes no NumPy scalar");
+      whole = Index(reinterpret_cast<std::intptr_t>(view.buf));
+      PyBuffer_Release(&view);
+    }
+    std::memcpy(packed, &whole, 8);
+  }
+  return !PyErr_Occurred();
+}
+
+// Takes the task's fields, NumPy's letter for the dtype, the number of threads, and the pulse.
+template <template <class, class> class Worker> PyObject *run(PyObject *, PyObject *arguments) {
+  int dtype, threads;
+  PyObject *fields, *pulse;
+  if (!PyArg_ParseTuple(arguments, "O!CiO", &PyList_Type, &fields, &dtype, &threads, &pulse))
+    return nullptr;
+  typename Worker<float, Stop>::Task task;
+  if (8 * PyList_Size(fields) != sizeof task || !std::strchr("fdFD", dtype))
+    return PyErr_Format(PyExc_ImportError, "mmv-gpu's compiled code is stale; install it again");
+  if (!pack(fields, reinterpret_cast<char *>(&task)))
+    return nullptr;
+  const auto solve = dtype == 'f'   ? solve_all<Worker<float, Stop>>
+                     : dtype == 'd' ? solve_all<Worker<double, Stop>>
+                     : dtype == 'F' ? solve_all<Worker<mmv::Complex<float>, Stop>>
+                                    : solve_all<Worker<mmv::Complex<double>, Stop>>;
+  PyThreadState *const state = PyEval_SaveThread();
+  const bool allocated = solve(task, threads, pulse);
+  PyEval_RestoreThread(state);
+  if (PyErr_Occurred())
+    return nullptr;
+  return allocated ? Py_NewRef(Py_None) : PyErr_NoMemory();
+}
+
+PyObject *has_avx2(PyObject *, PyObject *) {
+#if defined(__GNUC__) && defined(__x86_64__)
+  return PyBool_FromLong(__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"));
+#else
+  return PyBool_FromLong(0);
+#endif
+}
+
+PyMethodDef functions[] = {
+    {"stepwise", run<mmv::Stepwise>, METH_VARARGS, nullptr},
+    {"soft_projection", run<mmv::SoftProjection>, METH_VARARGS, nullptr},
+    {"least_squares", run<mmv::LeastSquares>, METH_VARARGS, nullptr},
+    {"thin_product", run<mmv::ThinProduct>, METH_VARARGS, nullptr},
+    {"has_avx2", has_avx2, METH_NOARGS, nullptr},
+    {nullptr, nullptr, 0, nullptr},
+};
+
+#define TEXT_OF(name) #name
+#define NAME_OF(name) TEXT_OF(name)
+#define JOINED(first, second) first##second
+#define INIT_OF(name) JOINED(PyInit_, name)
+
+PyModuleDef definition = {
+    PyModuleDef_HEAD_INIT, NAME_OF(MODULE), nullptr, 0,      functions,
+    nullptr,               nullptr,         nullptr, nullptr};
+
+} // namespace
+
+PyMODINIT_FUNC INIT_OF(MODULE)() { return PyModuleDef_Init(&definition); }

@@ -1,0 +1,419 @@
+// One problem's sweep tableau. mmv_gpu/_methods/auto/tableau.py defines it, and explains the table.
+// Here the slots in use are kept at the front. Until the first drop or swap their rows [W H] are only
+// in echelon form, zero at the columns of earlier slots: an addition then writes to none of them.
+#pragma once
+
+#include "correlations.h"
+
+namespace mmv {
+
+constexpr Index kLargestGroup = 8;
+
+// Every field is eight bytes long; _tasks.py packs them in this order.
+struct Columns {
+  const void *matrix, *gram, *blocks;
+  Index own; // whether each problem has its own
+  Index channels, m, n, size, signals;
+  Index capacity; // in slots
+  Index nonnegative;
+  double ridge, least_distance;
+};
+
+struct Swap {
+  Index slot, group;
+  double gain;
+};
+
+template <class Scalar> class Tableau {
+  using Real = RealOf<Scalar>;
+
+public:
+  Index *groups;
+  Index count = 0;
+  double misfit = 0;
+
+  SHARED_CODE Tableau(const Columns &columns, Arena &arena)
+      : columns_(columns), n_(columns.n), size_(columns.size), signals_(columns.signals),
+        choices_(n_ / size_), height_(signals_ + columns.capacity * size_),
+        // An odd number of cache lines, or the rows would all compete for the same few sets.
+        stride_(((n_ + columns.capacity * size_ + 15) / 16 | 1) * 16),
+        least_(Real(columns.least_distance)) {
+    groups = arena.take<Index>(columns.capacity);
+    tables_ = arena.take<Scalar>(columns.channels * height_ * stride_);
+    distances_ = arena.take<Scalar>(columns.channels * stride_ * size_);
+    pivots_ = arena.take<Index>(columns.capacity * size_);
+    trial_ = arena.take<Scalar>((signals_ + size_) * stride_);
+    trial_distances_ = arena.take<Scalar>(stride_ * size_);
+    row_ = arena.take<Scalar>(stride_);
+    residual_ = arena.take<Scalar>(signals_ * columns.m);
+    energies_ = arena.take<Real>(n_);
+    gains_ = arena.take<Real>(choices_);
+    open_ = arena.take<Real>(choices_);
+    losses_ = arena.take<Real>(columns.capacity);
+  }
+
+  // No rows, and the (channels, signals, m) `residual` times `factor`. Its correlations, likewise
+  // scaled, are found here unless they are given.
+  template <class Wide>
+  SHARED_CODE void reset(Index problem, const Wide *residual, double factor,
+                         const Scalar *correlations, double first_misfit) {
+    const Index m = columns_.m;
+    first_channel_ = columns_.own * problem * columns_.channels;
+    count = 0, is_reduced_ = false;
+    misfit = first_misfit;
+    const Scalar *blocks = static_cast<const Scalar *>(columns_.blocks);
+    for (Index c = 0; c < columns_.channels; ++c, residual += signals_ * m) {
+      copy(distances(c), blocks + (first_channel_ + c) * n_ * size_, n_ * size_);
+      clear(distances(c) + n_ * size_, (stride_ - n_) * size_);
+      for (Index j = 0; j < signals_; ++j) {
+        clear(table(c) + j * stride_ + n_, stride_ - n_);
+        if (correlations)
+          copy(table(c) + j * stride_, correlations + (c * signals_ + j) * n_, n_);
+      }
+      if (!correlations) {
+        each(signals_ * m, [=, own = residual_](Index t) {
+          store(own[t], rounded<Scalar>(residual[t] * RealOf<Wide>(factor)));
+        });
+        correlate_columns(table(c), stride_, residual_, signals_, matrix(c), m, n_);
+      }
+    }
+    each(choices_, [open = open_](Index t) { open[t] = 1; });
+  }
+
+  // Lowers a group's correlations by `weight` times its coefficients, laid out as for `shift`.
+  SHARED_CODE void penalise(Index group, const Scalar *values, Index stride, Real weight) {
+    each(columns_.channels * signals_, [&](Index i) {
+      Scalar *own = table(i / signals_) + i % signals_ * stride_ + group * size_;
+      for (Index a = 0; a < size_; ++a)
+        own[a] = own[a] - values[i * stride + a] * weight;
+    });
+  }
+
+  // Adds to a slot's coefficients; those of successive channels and signals lie `stride` apart.
+  SHARED_CODE void shift(Index slot, const Scalar *values, Index stride) {
+    each(columns_.channels * signals_, [&](Index i) {
+      Scalar *own = table(i / signals_) + i % signals_ * stride_ + n_ + slot * size_;
+      for (Index a = 0; a < size_; ++a)
+        own[a] = own[a] - values[i * stride + a];
+    });
+  }
+
+  SHARED_CODE Largest<Real> best_addition() {
+    for (Index c = 0; c < columns_.channels; ++c)
+      price_groups(table(c), distances(c), c > 0);
+    return largest(gains_, choices_);
+  }
+
+  // The rise of the misfit without each slot. If `is_signed`, see the definition.
+  SHARED_CODE const Real *losses(bool is_signed) {
+    const int sign = is_signed && columns_.nonnegative ? -1 : 0;
+    each(count, [&](Index slot) {
+      Real loss = 0;
+      for (Index c = 0; c < columns_.channels; ++c) {
+        const Index first = n_ + slot * size_;
+        loss += explained(table(c) + first, distances(c) + first * size_, Real(1e-30), sign);
+      }
+      losses_[slot] = loss;
+    });
+    return losses_;
+  }
+
+  SHARED_CODE Swap best_swap(Index fixed) {
+    const bool single_rows = size_ == 1 && columns_.channels == 1;
+    const Real threat = single_rows ? largest_threat() : 0;
+    losses(false);
+    Swap best{-1, -1, 0};
+    for (Index slot = fixed; slot < count; ++slot) {
+      if (single_rows && losses_[slot] > threat)
+        continue;
+      if (single_rows && !columns_.nonnegative)
+        price_row_swaps(slot);
+      else
+        price_group_swaps(slot);
+      const Largest<Real> found = largest(gains_, choices_);
+      if (found.value > best.gain)
+        best = {slot, found.place, found.value};
+    }
+    return best;
+  }
+
+  SHARED_CODE void add(Index group) {
+    each(1, [&](Index) {
+      groups[count] = group, open_[group] = 0;
+      for (Index a = 0; a < size_; ++a)
+        pivots_[count * size_ + a] = group * size_ + a;
+    });
+    for (Index c = 0; c < columns_.channels; ++c)
+      for (Index a = 0; a < size_; ++a)
+        sweep_in(c, count * size_ + a);
+    ++count;
+  }
+
+  SHARED_CODE void drop(Index slot) {
+    if (slot + 1 < count || size_ > 1) // the last row is always reduced, and no other holds it
+      reduce();
+    const Index rows = count * size_, first = slot * size_, after = rows - first;
+    for (Index c = 0; c < columns_.channels; ++c) {
+      Scalar *t = table(c), *blocks = distances(c) + (n_ + first) * size_;
+      for (Index a = 0; a < size_; ++a)
+        misfit += sweep_out(t, distances(c), rows, first + a);
+      for (Index a = signals_; a < signals_ + size_ && after > size_; ++a)
+        copy(t + (first + a) * stride_, t + (rows - size_ + a) * stride_, whole_vectors(n_ + rows));
+      each(signals_ + rows, [&](Index r) { fill_gap(t + r * stride_ + n_ + first, size_, after); });
+      each(1, [&](Index) { fill_gap(blocks, size_ * size_, after * size_); });
+    }
+    each(1, [&](Index) {
+      open_[groups[slot]] = 1;
+      fill_gap(pivots_ + first, size_, after);
+      fill_gap(groups + slot, 1, count - slot);
+    });
+    --count;
+  }
+
+private:
+  const Columns &columns_;
+  const Index n_, size_, signals_, choices_, height_, stride_;
+  const Real least_;
+  Index first_channel_ = 0;
+  bool is_reduced_ = false;
+  Scalar *tables_, *distances_, *trial_, *trial_distances_, *row_, *residual_;
+  Index *pivots_;  // each row's column
+  Real *energies_, *gains_, *open_, *losses_; // `open_` is 0 for chosen groups, and else 1
+
+  SHARED_CODE Scalar *table(Index c) const { return tables_ + c * height_ * stride_; }
+  SHARED_CODE const Scalar *matrix(Index c) const {
+    return static_cast<const Scalar *>(columns_.matrix) + (first_channel_ + c) * columns_.m * n_;
+  }
+  // The groups' distances, and after them the diagonal blocks of H.
+  SHARED_CODE Scalar *distances(Index c) const { return distances_ + c * stride_ * size_; }
+
+  SHARED_CODE void reduce() {
+    const Index rows = count * size_;
+    for (Index c = 0; c < columns_.channels && !is_reduced_; ++c)
+      for (Index r = 0; r < rows; ++r)
+        eliminate(c, table(c) + (signals_ + r) * stride_, r + 1, rows);
+    is_reduced_ = true;
+  }
+
+  // Of the only channel. A few such copies cost less than reducing all rows.
+  SHARED_CODE const Scalar *reduced_row(Index place) {
+    if (2 * place < count)
+      reduce();
+    const Scalar *row = tables_ + (signals_ + place) * stride_;
+    if (is_reduced_)
+      return row;
+    copy(trial_, row, whole_vectors(n_ + count));
+    eliminate(0, trial_, place + 1, count);
+    return trial_;
+  }
+
+  // Clears `row` at the pivots of the rows from `first` to `last`, by subtracting those.
+  SHARED_CODE void eliminate(Index c, Scalar *row, Index first, Index last) {
+    const Scalar *rows = table(c) + signals_ * stride_;
+    for (Index i = first; i < last; i += 4) {
+      const Index some = last - i < 4 ? last - i : 4;
+      Scalar weights[4];
+      for (Index a = 0; a < some; ++a) {
+        weights[a] = -row[pivots_[i + a]];
+        for (Index b = 0; b < a; ++b)
+          weights[a] = weights[a] - weights[b] * rows[(i + b) * stride_ + pivots_[i + a]];
+      }
+      add_rows(
+          row, whole_vectors(n_ + last), some, [&](Index a) { return weights[a]; },
+          [&](Index a) { return rows + (i + a) * stride_; });
+    }
+  }
+
+  // A row is zero beyond the slots in use, so that a loop along it need not end part way.
+  SHARED_CODE static Index whole_vectors(Index length) { return (length + 7) / 8 * 8; }
+
+  SHARED_CODE void load_gram_row(Index c, Index k, Scalar *row) {
+    const Index n = n_, m = columns_.m, channel = first_channel_ + c;
+    if (columns_.gram) {
+      copy(row, static_cast<const Scalar *>(columns_.gram) + (channel * n + k) * n, n);
+    } else {
+      each(m, [=, own = residual_, entries = matrix(c)](Index i) { own[i] = entries[i * n + k]; });
+      correlate_columns(row, 0, residual_, 1, matrix(c), m, n);
+    }
+    each(1, [&](Index) { row[k] = row[k] + from_real<Scalar>(Real(columns_.ridge)); });
+  }
+
+  // Takes in the table's row and column `place`, the first free one.
+  SHARED_CODE void sweep_in(Index c, Index place) {
+    const Index k = pivots_[place], length = whole_vectors(n_ + place + 1);
+    Scalar *t = table(c), *row = t + (signals_ + place) * stride_;
+    load_gram_row(c, k, row);
+    each(stride_ - n_, [=, tail = row + n_](Index i) {
+      store(tail[i], from_real<Scalar>(Real(i == place)));
+    });
+    if (is_reduced_)
+      project_out(c, row, place);
+    else
+      eliminate(c, row, 0, place);
+    const Real weight = 1 / at_least(real_part(row[k]), Real(columns_.ridge));
+    move_distances(distances(c), row, place + 1, -weight);
+    each(length, [=](Index i) { store(row[i], row[i] * weight); });
+    for (Index j = 0; j < signals_; ++j)
+      misfit -= abs2(t[j * stride_ + k]) * weight;
+    subtract_multiples(t, stride_, signals_ + is_reduced_ * place, k, Real(1), row, length);
+  }
+
+  // `eliminate` for reduced rows. The new part of H is taken from W's column, as in the definition.
+  SHARED_CODE void project_out(Index c, Scalar *row, Index place) {
+    const Scalar *rows = table(c) + signals_ * stride_;
+    each(place, [&](Index i) { row_[i] = -row[pivots_[i]]; });
+    add_rows(
+        row, n_, place, [&](Index i) { return row_[i]; },
+        [&](Index i) { return rows + i * stride_; });
+    each(place, [&](Index i) { row[n_ + i] = -conjugate(rows[i * stride_ + pivots_[place]]); });
+  }
+
+  // Empties the reduced row and column `place` of a table's `rows`. Returns the misfit's rise.
+  SHARED_CODE double sweep_out(Scalar *t, Scalar *distances, Index rows, Index place) {
+    const Index k = n_ + place, length = whole_vectors(n_ + rows);
+    copy(row_, t + (signals_ + place) * stride_, length);
+    const Real weight = 1 / at_least(real_part(row_[k]), Real(1e-30));
+    double loss = 0;
+    for (Index j = 0; j < signals_; ++j)
+      loss += abs2(t[j * stride_ + k]) * weight;
+    subtract_multiples(t, stride_, signals_ + rows, k, weight, row_, length);
+    move_distances(distances, row_, rows, weight);
+    return loss;
+  }
+
+  // What the distances gain, the blocks of H lose.
+  SHARED_CODE void move_distances(Scalar *distances, const Scalar *row, Index rows,
+                                  Real weight) const {
+    add_blocks(distances, row, choices_, weight);
+    add_blocks(distances + n_ * size_, row + n_, (rows + size_ - 1) / size_, -weight);
+  }
+
+  SHARED_CODE void add_blocks(Scalar *blocks, const Scalar *row, Index some, Real weight) const {
+    const Index size = size_;
+    if (size == 1)
+      return each(some, [=](Index t) {
+        store(blocks[t], blocks[t] + from_real<Scalar>(abs2(row[t]) * weight));
+      });
+    for (Index a = 0; a < size; ++a)
+      for (Index b = a; b < size; ++b)
+        each(some, [=](Index t) {
+          Scalar &entry = blocks[(t * size + a) * size + b];
+          entry = entry + conjugate(row[t * size + a]) * row[t * size + b] * weight;
+        });
+  }
+
+  // tr(X D⁻¹ Xᴴ) for one group. With a `sign`, only the entries of that sign count.
+  SHARED_CODE Real explained(const Scalar *values, const Scalar *block, Real least,
+                             int sign) const {
+    if (size_ == 1 && !sign) {
+      Real total = 0;
+      for (Index j = 0; j < signals_; ++j)
+        total += abs2(values[j * stride_]);
+      return total / at_least(real_part(*block), least);
+    }
+    Scalar ratios[kLargestGroup][kLargestGroup], x[kLargestGroup];
+    Real pivots[kLargestGroup], weights[kLargestGroup], total = 0;
+    for (Index a = 0; a < size_; ++a) {
+      for (Index b = a; b < size_; ++b) {
+        x[b] = block[a * size_ + b];
+        for (Index k = 0; k < a; ++k)
+          x[b] = x[b] - conjugate(ratios[k][a]) * ratios[k][b] * pivots[k];
+      }
+      pivots[a] = at_least(real_part(x[a]), least);
+      weights[a] = 1 / pivots[a];
+      for (Index b = a + 1; b < size_; ++b)
+        ratios[a][b] = x[b] * weights[a];
+    }
+    for (Index j = 0; j < signals_; ++j)
+      for (Index a = 0; a < size_; ++a) {
+        Scalar value = values[j * stride_ + a];
+        for (Index k = 0; k < a; ++k)
+          value = value - x[k] * ratios[k][a];
+        x[a] = value;
+        total += sign * real_part(value) < 0 ? 0 : abs2(value) * weights[a];
+      }
+    return total;
+  }
+
+  // Each open group's gain against the residual in the first rows of `t`, into `gains_`.
+  SHARED_CODE void price_groups(const Scalar *t, const Scalar *distances, bool accumulate) {
+    Real *gains = gains_, *energies = energies_;
+    const Real *open = open_, least = least_;
+    const Index size = size_;
+    if (size > 1) {
+      each(choices_, [&](Index g) {
+        const Scalar *block = distances + g * size * size;
+        const Real gain = explained(t + g * size, block, least, int(columns_.nonnegative));
+        gains[g] = (accumulate ? gains[g] : 0) + open[g] * gain;
+      });
+      return;
+    }
+    if (columns_.nonnegative)
+      sum_down(energies, t, stride_, signals_, n_,
+               [](Scalar c) { return abs2(at_least(real_part(c), Real(0))); });
+    else
+      sum_down(energies, t, stride_, signals_, n_, [](Scalar c) { return abs2(c); });
+    const auto gain = [=](Index g) {
+      return open[g] * energies[g] / at_least(real_part(distances[g]), least);
+    };
+    if (accumulate)
+      each(n_, [=](Index g) { gains[g] += gain(g); });
+    else
+      each(n_, [=](Index g) { gains[g] = gain(g); });
+  }
+
+  // A column at distance d, with correlations of energy e, can replace a row of loss L with profit
+  // only if L < e(1 + √(1 − d))²/d², which is at most e(4 − 2d)/d². Leaves e in `energies_`.
+  SHARED_CODE Real largest_threat() {
+    sum_down(energies_, tables_, stride_, signals_, n_, [](Scalar c) { return abs2(c); });
+    const Real twice = Real(2 * (1 + columns_.ridge));
+    each(n_, [=, gains = gains_, energies = energies_, open = open_, distances = distances_,
+              least = least_](Index t) {
+      const Real d = at_least(real_part(distances[t]), least);
+      gains[t] = open[t] * energies[t] * 2 * (twice - d) / (d * d);
+    });
+    return largest(gains_, n_).value;
+  }
+
+  SHARED_CODE void price_row_swaps(Index slot) {
+    const Index stride = stride_, place = n_ + slot;
+    const Scalar *t = tables_, *links = reduced_row(slot), *distances = distances_;
+    const Real *energies = energies_, *open = open_, least = least_, loss = losses_[slot];
+    const Real weight = 1 / real_part(links[place]);
+    Real *gains = gains_;
+    const auto price = [=](const Scalar *cross, Scalar factor) {
+      each(place - slot, [=](Index g) {
+        const Real d = at_least(real_part(distances[g]), least);
+        const Real won = real_part(links[g] * conjugate(factor * cross[g])) + energies[g];
+        gains[g] = open[g] * (won - d * loss) / (d + abs2(links[g]) * weight);
+      });
+    };
+    if (signals_ == 1)
+      return price(t, conjugate(t[place]) * (-2 * weight));
+    clear(row_, n_);
+    add_rows(
+        row_, n_, signals_, [=](Index j) { return conjugate(t[j * stride + place]); },
+        [=](Index j) { return t + j * stride; });
+    price(row_, from_real<Scalar>(-2 * weight));
+  }
+
+  // Drops the slot from a copy that holds nothing but it and the residual.
+  SHARED_CODE void price_group_swaps(Index slot) {
+    reduce();
+    for (Index c = 0; c < columns_.channels; ++c) {
+      for (Index i = 0; i < signals_ + size_; ++i) {
+        const Scalar *from = table(c) + (i < signals_ ? i : i + slot * size_) * stride_;
+        copy(trial_ + i * stride_, from, n_);
+        clear(trial_ + i * stride_ + n_, stride_ - n_);
+        copy(trial_ + i * stride_ + n_, from + n_ + slot * size_, size_);
+      }
+      copy(trial_distances_, distances(c), (n_ + size_) * size_);
+      for (Index a = 0; a < size_; ++a)
+        sweep_out(trial_, trial_distances_, size_, a);
+      price_groups(trial_, trial_distances_, c > 0);
+    }
+    each(choices_, [gains = gains_, loss = losses_[slot]](Index g) { gains[g] -= loss; });
+  }
+};
+
+} // namespace mmv

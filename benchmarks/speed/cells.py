@@ -1,0 +1,60 @@
+"""Ten kinds of problem against SPAMS, which is always told the sparsity."""
+
+from statistics import geometric_mean
+
+from benchmarks.records import Row
+from benchmarks.speed.cases import Case
+from benchmarks.speed.contestants import OURS, UNTOLD
+from benchmarks.speed.race import processes_for, race
+
+CELLS = {
+    "one": Case(500, 150, 50, 10),
+    "batch": Case(500, 150, 50, 10, 256),
+    "noisy": Case(500, 150, 50, 10, 256, 20),
+    "very noisy": Case(500, 150, 50, 10, 64, 5),
+    "coherent": Case(500, 150, 20, 10, 64, 20, "coherent"),
+    "small": Case(128, 32, 8, 4, 2000),
+    "small noisy": Case(128, 32, 8, 4, 2000, 20),
+    "one signal": Case(256, 64, 8, 1, 2000, 20),
+    "long signal": Case(2048, 512, 64, 1, 64, 30),
+    "large": Case(5000, 1500, 500, 10, 1, 20),
+}
+
+
+def measure(quick: bool, seed: int, given: str = OURS, unknown: str = UNTOLD) -> list[Row]:
+    with processes_for([given, unknown, "SPAMS"]) as processes:
+        rows = [
+            {"cell": name, **against(race(processes, case, 1 if quick else 9, seed), case)}
+            for name, case in CELLS.items()
+            if not quick or case.n < 5000
+        ]
+    return [*rows, *summary(rows)]
+
+
+def measure_uncompiled(quick: bool, seed: int) -> list[Row]:
+    return measure(quick, seed, "uncompiled", "uncompiled, K unknown")
+
+
+def against(found: dict[str, Row], case: Case) -> Row:
+    """Our speed with the sparsity given and unknown, over that of the third in the race."""
+    (_, given), (_, unknown), (name, peer) = found.items()
+    if "ms" not in peer:
+        raise RuntimeError(f"{name} is not available: {peer['not available']}")
+    return {
+        "N, M, K, J × batch": str(case),
+        "peer": name,
+        "peer's ms": peer["ms"],
+        "given": peer["ms"] / given["ms"],
+        "unknown": peer["ms"] / unknown["ms"],
+        "peer's error": peer["error"],
+        "error given": given["error"],
+        "error unknown": unknown["error"],
+    }
+
+
+def summary(rows: list[Row]) -> list[Row]:
+    speeds = {key: [row[key] for row in rows] for key in ("given", "unknown")}
+    return [
+        {"cell": name, **{key: statistic(values) for key, values in speeds.items()}}
+        for name, statistic in {"geometric mean": geometric_mean, "worst": min}.items()
+    ]

@@ -1,0 +1,39 @@
+"""How many samples a tall problem really has: zero rows add none, and nor do copies of them all."""
+
+import numpy as np
+
+from mmv_gpu._call.matrices import Placed
+from mmv_gpu._linalg.arrays import HostArray, cast, real, upload
+from mmv_gpu._sensing.base import multiply
+from mmv_gpu.backend import Array
+
+_STEPS = 1e11
+"""Rows are told apart to so many parts of the largest; the QR factors keep more digits."""
+
+
+def independent_samples(placed: Placed, y: Array) -> HostArray | None:
+    """(B, C) for (B, C, J, M) `y`, or None where every row plainly counts."""
+    backend, (*_, signals, m) = placed.sensing.backend, y.shape
+    random = np.random.default_rng(0)
+
+    def mixture(length: int) -> Array:
+        return cast(backend, upload(backend, 1 + random.random((1, 1, 1, length)), y), y.dtype)
+
+    def keys(rows: Array) -> HostArray:
+        found = backend.to_host(real(backend, rows))[:, :, 0, :].astype(np.float64)
+        return np.asarray(found / np.maximum(abs(found).max(axis=-1, keepdims=True), 1e-300))
+
+    of_y = keys(mixture(signals) @ y)
+    ordered = np.sort(np.round(of_y * _STEPS), axis=-1)
+    is_suspect = (ordered[..., 1:] == ordered[..., :-1]).any(axis=-1)
+    if not is_suspect.any():
+        return None
+    weights = mixture(placed.sensing.shape[1]) * placed.unit.scale
+    of_phi = keys(multiply(backend, placed.sensing.forward(weights), placed.basis.mT))
+    both = np.round((of_y + np.e * of_phi) * _STEPS)
+    samples = np.full(y.shape[:2], m)
+    for place in zip(*np.nonzero(is_suspect), strict=True):
+        copies = np.unique(both[place][both[place] != 0], return_counts=True)[1]
+        # Discrete data repeats by chance too, but not every row by the same factor.
+        samples[place] = copies.sum() // max(np.gcd.reduce(copies), 1)
+    return samples

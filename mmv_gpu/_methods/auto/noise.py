@@ -1,0 +1,162 @@
+"""Counting rows in noise that differs, or is correlated, across the columns of Y."""
+
+from functools import partial
+
+import numpy as np
+
+from mmv_gpu._core.problem import Problem
+from mmv_gpu._linalg.arrays import (
+    HostArray,
+    at_least,
+    energy,
+    identity,
+    is_complex,
+    nonzero_or_one,
+    per_problem,
+    upload,
+)
+from mmv_gpu._linalg.signals import concentration
+from mmv_gpu._methods.auto.doubt import is_compressible, weak_rows
+from mmv_gpu._methods.auto.search import search_afresh
+from mmv_gpu._methods.auto.state import Search, State, only_where
+from mmv_gpu.backend import Array
+
+_PLAINLY_COLOURED = 4.5
+"""Standard scores of the sphericity test: this, or the next where some row is weak, is believed."""
+_LIKELY_COLOURED = 3.0
+_MILD_COLOUR = 0.25
+"""Noise whose eigenvalues vary by less, over their squared mean, leaves the count alone."""
+_LOPSIDED = 100
+"""With energies so far apart, a signal can take in rows until its noise looks like the others'."""
+_LEAST_NOISE = 1e-10
+"""No signal is trusted further than to this share of its energy."""
+_ESTIMATES = 2
+"""The first is from a fit that lacks its weak rows; the second is close."""
+
+
+def count_in_any_noise(search: Search, problem: Problem, state: State) -> State:
+    """`state`, which took the noise for white, or a new search where the residual denies that."""
+    is_open = (state.misfit > search.criterion.enough) & ~state.interrupted
+    if not is_open.any():
+        return state
+    weak = weak_rows(search, problem, state)
+    state = state._replace(runs_on=is_open & is_compressible(problem, state, weak))
+    if problem.y.shape[1] * problem.y.shape[2] == 1:
+        return state
+    is_coloured = is_open & _is_coloured(search, problem, state, weak)
+    return only_where(is_coloured, partial(_count_in_coloured_noise, search), problem, state)
+
+
+def _is_coloured(search: Search, problem: Problem, state: State, weak: HostArray) -> HostArray:
+    """(B,): whether the residual fails John's test of sphericity, or a like one across channels."""
+    backend, (_, channels, signals, _) = problem.backend, problem.y.shape
+    parts = 1 + is_complex(backend, problem.y.dtype)
+    free = search.criterion.free_samples(problem.positions, state.counts)
+    if channels > 1:
+        energies = backend.to_host(backend.sum_squares(state.residual, -1))[:, :, 0]
+        if problem.beyond is not None:
+            energies = energies + backend.to_host(backend.sum_squares(problem.beyond, -1))[:, :, 0]
+        expected = free * (energies.sum(axis=1) / free.sum(axis=1))[:, None] + 1e-300
+        statistic = (parts / 2 * free * (energies / expected - 1) ** 2).sum(axis=1)
+        freedom = channels - 1.0
+    else:
+        excess = signals * concentration(backend, _whole_residual(problem, state)) - 1
+        statistic = parts / 2 * free[:, 0] * signals * excess
+        freedom = signals * (parts * signals + 2 - parts) / 2 - 1
+        if signals > problem.measurements:  # the two dimensions then change places
+            excess = free[:, 0] * (excess + 1) / signals - 1
+            statistic = parts / 2 * free[:, 0] * signals * excess
+            freedom = np.maximum(free[:, 0] * (parts * free[:, 0] + 2 - parts) / 2 - 1, 1)
+    # Wilson and Hilferty's standard score of a chi-squared value.
+    score = (np.cbrt(statistic / freedom) - 1) * np.sqrt(4.5 * freedom) + np.sqrt(2 / (9 * freedom))
+    bar = np.where(weak > 0, _LIKELY_COLOURED, _PLAINLY_COLOURED)
+    # The statistic of white noise is about its freedom, and each unit of excess adds this much.
+    matters = (
+        statistic - freedom > _MILD_COLOUR * parts / 2 * np.mean(free, axis=1) * channels * signals
+    )
+    is_long = 4 * state.counts > search.criterion.room[problem.positions]
+    if is_long.any():
+        sizes = backend.to_host(backend.sum_squares(problem.y, -1))
+        is_long &= sizes.max(axis=(1, 2)) > _LOPSIDED * np.median(sizes, axis=(1, 2))
+    return np.asarray(((score > bar) & matters) | is_long)
+
+
+def _count_in_coloured_noise(search: Search, problem: Problem, first: State) -> State:
+    """First count as if all signals had one noise, which is safe. Then whiten by the residual."""
+    backend, signals = problem.backend, problem.y.shape[1] * problem.y.shape[2]
+    share, mix, state = np.full(problem.batch, 1 / signals), _whitener(problem, problem.y), first
+    for estimates_left in range(_ESTIMATES, -1, -1):
+        white = _mixed(problem, mix)
+        criterion = search.criterion.with_signal_share(problem.positions, share)
+        careful = search._replace(
+            criterion=criterion, effort="fast" if estimates_left else search.effort
+        )
+        found = search_afresh(careful, white, state.iterations)
+        state = found.refitted(problem)
+        if estimates_left:
+            free = criterion.free_samples(problem.positions, state.counts)
+            residual = _whole_residual(problem, state)
+            mix = _whitener(problem, residual, free)
+            left = concentration(backend, _apply(mix, residual))
+            share = _independent_share(left, problem.y.shape[2], free[:, 0])
+
+    # The small rows of a compressible signal are no noise: they are better fitted than feared.
+    weak = weak_rows(careful, white, found)
+    is_tail = is_compressible(white, found, weak)
+    first = first._replace(iterations=state.iterations)
+    if is_tail.any():
+        state = state.updated(backend, is_tail, first.select(backend, is_tail))
+    return state._replace(runs_on=is_tail | (weak >= np.maximum(found.counts / 3, 3)))
+
+
+def _whole_residual(problem: Problem, state: State) -> Array:
+    if problem.beyond is None:
+        return state.residual
+    return problem.backend.xp.concat([state.residual, problem.beyond], axis=-1)
+
+
+def _whitener(problem: Problem, residual: Array, free: HostArray | None = None) -> Array:
+    """(B, C, J, 1) factors or (B, C, J, J) mixtures that whiten `free` (B, C) residual samples.
+
+    The correlations are shrunk by the share of them that chance explains (Ledoit and Wolf).
+    """
+    backend, xp, (_, _, signals, _) = problem.backend, problem.backend.xp, problem.y.shape
+    floor = _LEAST_NOISE * backend.sum_squares(problem.y, -1)
+    energies = nonzero_or_one(backend, at_least(backend, backend.sum_squares(residual, -1), floor))
+    scale = energies[..., None] ** -0.5
+    if problem.sum_to_one:
+        return xp.ones_like(scale)
+    if free is None:
+        return scale
+    if signals == 1 or signals > problem.measurements or problem.nonnegative:
+        return scale * upload(backend, np.sqrt(free)[..., None, None], scale)
+    correlation = backend.gram(residual * scale)
+    found = np.maximum(backend.to_host(energy(backend, correlation)) / signals - 1, 1e-30)
+    # Whitening by an estimate also inflates what it was not estimated on, by its J²/n².
+    chance = signals / free[:, 0]
+    shrinkage = np.clip(np.maximum(chance / found, chance**2), 1e-6, 1)
+    shrinkage = per_problem(upload(backend, shrinkage, scale))
+    eye = identity(backend, signals, correlation.dtype)
+    return backend.inverse_cholesky(correlation + shrinkage * (eye - correlation)) * scale.mT
+
+
+def _apply(mix: Array, signals: Array) -> Array:
+    return mix * signals if mix.shape[-1] == 1 else mix @ signals
+
+
+def _mixed(problem: Problem, mix: Array) -> Problem:
+    """The unit-scale problem whose signals are these mixtures; it has the same rows."""
+    backend, y, outside = problem.backend, _apply(mix, problem.y), problem.outside
+    if problem.beyond is not None:
+        outside = energy(backend, _apply(mix, problem.beyond))
+    total = energy(backend, y) + outside
+    y = y / per_problem(backend.xp.sqrt(total))
+    return problem._replace(y=y, outside=outside / total, beyond=None, start=None)
+
+
+def _independent_share(concentrations: HostArray, signals: int, free: HostArray) -> HostArray:
+    """(B,): what a residual of that concentration is worth, as a share of its signals."""
+    chance = (1 + 2 / signals + 3 / np.sqrt(free * signals)) / free
+    # The power makes up for unequal directions, whose strongest rules the tail.
+    share = np.maximum((concentrations - chance) * signals, 1) ** -1.2
+    return np.asarray(2 ** (np.round(4 * np.log2(share)) / 4))  # so that few tables are needed
