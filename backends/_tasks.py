@@ -1,4 +1,4 @@
-"""The arguments of the compiled operations, in the order that the structs in `native/` expect them."""
+"""The arguments of the compiled operations, in the order of the structs in `native/`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -53,7 +53,7 @@ def stepwise_task(
 def soft_projection_task(
     v: Array, now: Any, model: Any, place: Callable[[Array], Array], empty: Callable[..., Array]
 ) -> tuple[list[Any], list[Array]]:
-    """The fields of a SoftProjectionTask, and the arrays of the next belief. `empty` makes those."""
+    """The fields of a SoftProjectionTask, and the next belief's arrays, made by `empty`."""
     v, now = place(v), [place(array) for array in now]
     (batch, channels, signals, n), size = v.shape, model.group_size
     shapes = [array.shape for array in now]

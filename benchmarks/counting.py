@@ -8,10 +8,9 @@ from typing import Any
 from unittest.mock import patch
 
 import torch
+from mmv_gpu_backends.torch_backend import TorchBackend
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-
-from mmv_gpu_backends.torch_backend import TorchBackend
 
 # On the CPU these never reach the dispatcher.
 _DOWNLOADS = {"tolist", "numpy", "cpu", "__array__"}

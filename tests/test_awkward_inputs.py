@@ -207,7 +207,9 @@ def test_sparsity_zero(library, base, method):
 
 @pytest.mark.parametrize("sparsity", [-1, 2.5, 21, np.nan, "3", True])
 def test_sparsity_out_of_range(library, base, sparsity):
-    with pytest.raises(ValueError, match="from 0 to 20"):
+    with pytest.raises(
+        ValueError, match=r"sparsity must be a whole number( from 0 to 20|, None or)"
+    ):
         library.solve(base.phi, base.y, sparsity)
 
 
@@ -268,9 +270,9 @@ def test_a_result_too_large_for_memory(base, kind):
         mmv.solve(base.phi, y, 3)
 
 
-@pytest.mark.parametrize("sparsity", [15, None])
+@pytest.mark.parametrize("sparsity", [17, None])
 def test_one_iteration_on_a_hard_problem(library, sparsity):
-    phi, y, _ = mmv.make_problem(50, 20, 15, 4, batch=3)
+    phi, y, _ = mmv.make_problem(50, 20, 17, 2, batch=3)
     with pytest.warns(mmv.ConvergenceWarning, match="3 of 3 problems.*max_iter") as caught:
         result = library.solve(phi, y, sparsity, max_iter=1)
     assert len(caught) == 1

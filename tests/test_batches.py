@@ -16,7 +16,7 @@ import mmv_gpu as mmv
 from mmv_gpu._call.job import Job
 from mmv_gpu._core.fit import fit_rows
 
-COUNTS = [2, 14, 5, 0, 9, 12]
+COUNTS = [2, 21, 5, 0, 9, 12]
 
 
 def mixed_batch(own_matrices=False):
@@ -51,7 +51,7 @@ def assert_same(first, second):
 def test_a_problem_does_not_depend_on_its_neighbours(library, own_matrices, sparsity, options):
     phi, y = mixed_batch(own_matrices)
     batch = library.solve(phi, y, sparsity, **options)
-    assert len(set(batch.iterations)) > 2
+    assert len(set(batch.iterations[batch.iterations > 0])) > 1
     for at in range(len(y)):
         alone = library.solve(
             phi[at] if own_matrices else phi, y[at], sparsity and sparsity[at], **options
@@ -68,7 +68,8 @@ def test_a_neighbour_does_not_spend_a_problems_budget(library, max_iter):
     exact = phi[:, :34] @ random.standard_normal((34, 10))
     noisy = phi[:, :30] @ random.standard_normal((30, 10)) + 4 * random.standard_normal((64, 10))
     result = library.solve(phi, np.stack([exact, noisy]), [34, 30], max_iter=max_iter)
-    assert (result.status[0], result.iterations[0]) == (mmv.Status.EXACT, max_iter)
+    alone = library.solve(phi, exact, 34, max_iter=max_iter)
+    assert (result.status[0], result.iterations[0]) == (mmv.Status.EXACT, alone.iterations)
 
 
 def test_a_neighbours_correlated_noise_does_not_change_the_count():

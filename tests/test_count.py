@@ -17,7 +17,7 @@ def clear_problem(m, n, k, j, batch=8, seed=0, noise=0.02):
 
 
 def assert_mostly_right(result, support):
-    """A row of noise passes in 2% of problems, so one in a batch may have one."""
+    """A row of noise passes in 1% of problems, so one in a batch may have one."""
     assert result.support[support].all()
     assert (result.support & ~support).sum() <= 1
 

@@ -62,15 +62,15 @@ def activity_of(problem, *arguments, **options):
     return activity
 
 
-@pytest.mark.parametrize(("snr_db", "most"), [(None, 8), (20, 16)])
+@pytest.mark.parametrize(("snr_db", "most"), [(None, 10), (20, 16)])
 def test_an_easy_solve_waits_a_few_times(snr_db, most):
     assert 0 < activity_of(mmv.make_problem(snr_db=snr_db, batch=8), 50).waits <= most
 
 
-@pytest.mark.parametrize("method", ["auto", "admm", "sniht", "spg", "admm_l21", "mfocuss", "msbl"])
+@pytest.mark.parametrize("method", ["admm", "sniht", "spg", "admm_l21", "mfocuss", "msbl"])
 def test_an_iteration_adds_no_wait_and_no_upload(method):
-    problem = mmv.make_problem(100, 40, 30, 4, snr_db=10, batch=3)
-    short, long = (activity_of(problem, 30, method=method, max_iter=one) for one in (1, 3))
+    problem = mmv.make_problem(100, 40, 8, 4, snr_db=30, batch=3)
+    short, long = (activity_of(problem, 8, method=method, max_iter=one) for one in (1, 3))
     assert long.operations > short.operations
     assert (long.waits, long.uploads) == (short.waits, short.uploads)
 

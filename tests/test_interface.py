@@ -119,6 +119,7 @@ def test_bad_arguments_name_their_cause(options, error, words):
         mmv.solve(**{"phi": PHI, "y": Y} | options)
 
 
+@pytest.mark.filterwarnings("ignore::mmv_gpu.ConvergenceWarning")
 @pytest.mark.parametrize("method", ["auto", "admm"])
 @pytest.mark.parametrize("own_matrices", [False, True])
 def test_a_solver_factors_once(monkeypatch, method, own_matrices):
@@ -130,9 +131,11 @@ def test_a_solver_factors_once(monkeypatch, method, own_matrices):
         lambda self, a: orders.append(a.shape[-1]) or factor(self, a),
     )
     solver = mmv.Solver(np.stack([PHI, PHI]) if own_matrices else PHI)
-    solver.solve(np.stack([Y, Y]), 3, method=method)
+    noise = np.random.default_rng(0).standard_normal((2, *Y.shape))
+    solver.solve(noise, 12, method=method, max_iter=15)  # too hard for the exchange alone
     assert 20 in orders
     orders.clear()
+    solver.solve(noise, 12, method=method, max_iter=15)
     result = solver.solve(np.stack([Y, -Y]), 3, method=method)
     assert 20 not in orders
     assert_allclose(result.solution, [TRUTH, -TRUTH], atol=1e-5)

@@ -1,4 +1,4 @@
-"""Fits on chosen rows and thin products, in each form, against NumPy."""
+"""Fits on chosen rows in each form, against NumPy."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from mmv_gpu._core.fit import least_squares
 from mmv_gpu._devices import home_of
-from mmv_gpu._sensing.base import DenseSensing, thin_product
+from mmv_gpu._sensing.base import DenseSensing
 from mmv_gpu._sensing.unit import UnitSensing
 
 
@@ -46,13 +46,3 @@ def test_a_fit(library, form, imaginary, batch, channels, size, ridge, repeats):
         assert_allclose(residual[at, channel].T, signals - columns @ expected, atol=1e-12)
         first = blocks[at, channel, independent[at]][0]
         assert_allclose(first, inverse[:size, :size].T, atol=1e-4)
-
-
-@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
-@pytest.mark.parametrize("shape", [(1, 9, 40), (2, 4, 1), (5, 23, 2500), (10, 64, 4100)])
-def test_a_thin_product(library, dtype, shape):
-    random = np.random.default_rng(0)
-    rows, matrix = (random.standard_normal(one).astype(dtype) for one in (shape[:2], shape[1:]))
-    backend = home_of(library.array(rows))
-    product = library.numpy(thin_product(backend, library.array(rows), library.array(matrix)))
-    assert_allclose(product, rows @ matrix, atol=300 * np.finfo(dtype).eps, strict=True)

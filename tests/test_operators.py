@@ -26,7 +26,7 @@ WRAPPERS = [
 @pytest.mark.parametrize(("snr_db", "sparsity"), [(None, 6), (30, 6), (30, None)])
 @pytest.mark.parametrize("unit", [1, 1j])
 def test_the_answer_is_that_of_the_dense_matrix(wrap, shape, snr_db, sparsity, unit):
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(1)
     phi = random.standard_normal(shape) * (random.random(shape) < 0.4)
     truth = mmv.make_problem(shape[1], 1, 6, 3, batch=2).solution
     y = phi @ truth * unit

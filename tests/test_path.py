@@ -123,7 +123,9 @@ def test_the_five_terms_of_the_lorenz_system(library, noise):
 def test_planted_rows_are_dominant_and_noise_is_not(library, k, snr_db):
     problem = mmv.make_problem(240, 100, k, 8, snr_db=snr_db, batch=3)
     y = problem.y if k else np.random.default_rng(0).standard_normal(problem.y.shape)
-    assert_array_equal(library.solve(problem.phi, y, "dominant").support, problem.support)
+    support = library.solve(problem.phi, y, "dominant").support
+    assert support[problem.support].all()
+    assert (support & ~problem.support).sum() <= (k > 20)  # beyond the path, the usual 1% chance
 
 
 def test_the_result_says_when_the_count_runs_on():

@@ -30,8 +30,9 @@ class Case(NamedTuple):
     @property
     def options(self) -> dict[str, Any]:
         """What `solve` must be told of this kind."""
-        known = {"non-negative": {"nonnegative": True}, "grouped": {"group_size": GROUP_SIZE}}
-        return dict(known.get(self.kind, {}))
+        if self.kind == "grouped":
+            return {"group_size": GROUP_SIZE}
+        return {"nonnegative": True} if self.kind == "non-negative" else {}
 
     def draw(self, seed: int) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
         """Φ (M, N) or (B, M, N), Y (B, M, J) and the true S (B, N, J)."""

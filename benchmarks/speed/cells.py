@@ -55,6 +55,6 @@ def against(found: dict[str, Row], case: Case) -> Row:
 def summary(rows: list[Row]) -> list[Row]:
     speeds = {key: [row[key] for row in rows] for key in ("given", "unknown")}
     return [
-        {"cell": name, **{key: statistic(values) for key, values in speeds.items()}}
-        for name, statistic in {"geometric mean": geometric_mean, "worst": min}.items()
+        {"cell": "geometric mean", **{key: geometric_mean(one) for key, one in speeds.items()}},
+        {"cell": "worst", **{key: min(one) for key, one in speeds.items()}},
     ]

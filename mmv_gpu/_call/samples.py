@@ -28,6 +28,7 @@ def independent_samples(placed: Placed, y: Array) -> HostArray | None:
     is_suspect = (ordered[..., 1:] == ordered[..., :-1]).any(axis=-1)
     if not is_suspect.any():
         return None
+    assert placed.basis is not None
     weights = mixture(placed.sensing.shape[1]) * placed.unit.scale
     of_phi = keys(multiply(backend, placed.sensing.forward(weights), placed.basis.mT))
     both = np.round((of_y + np.e * of_phi) * _STEPS)

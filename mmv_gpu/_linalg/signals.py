@@ -42,4 +42,4 @@ def concentration(backend: Backend, signals: Array) -> HostArray:
     gram = backend.gram(signals if count <= length else signals.mT)
     total = nonzero_or_one(backend, energy(backend, signals))
     squares = energy(backend, gram / per_problem(total))
-    return np.maximum(channels * backend.to_host(squares).astype(np.float64), 1 / count)
+    return np.asarray(np.maximum(channels * backend.to_host(squares), 1 / count), np.float64)

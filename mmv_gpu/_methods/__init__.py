@@ -40,7 +40,7 @@ class Method:
     needs_sparsity: bool = False
     workspace: Callable[[int, int, int, int], int] = usual_workspace
     cpu_piece_bytes: int = 96 * 2**20
-    """Of workspace. On a CPU, larger pieces fall out of cache and fault in pages at every step."""
+    """On a CPU, a larger workspace falls out of cache and faults in pages at every step."""
 
     @cached_property
     def settings(self) -> list[str]:

@@ -9,8 +9,8 @@ from benchmarks import problems, published, recovery
 from benchmarks.paper import drawing, running
 from benchmarks.paper.experiments import EXPERIMENTS, Experiment, Point
 from benchmarks.records import load
-from benchmarks.speed import devices, peers
-from benchmarks.speed.cases import Case, check
+from benchmarks.speed import devices, race, sweep
+from benchmarks.speed.cases import KINDS, Case, check
 
 
 @pytest.mark.parametrize("plain", [published.with_full_inverse, published.with_smw])
@@ -59,13 +59,23 @@ def test_the_check_tells_right_from_wrong():
     truth = Case(30, 10, 3, 2, 4).draw(0)[2]
     answers = truth.copy()
     answers[0], answers[1], answers[2] = 0, truth[3], 2 * truth[2]
-    assert check(answers, truth) == {"right rows, %": 50, "error": 1}
+    swapped = np.linalg.norm(truth[3] - truth[1]) / np.linalg.norm(truth[1])
+    assert check(answers, truth) == pytest.approx({"right rows, %": 50, "error": (2 + swapped) / 4})
 
 
 def test_a_race_checks_every_answer():
-    rows = peers.race(Case(60, 30, 3, 4, 6), 1, 0, ("mmv-gpu", "spgl1"))
+    with race.processes_for(["mmv-gpu", "spgl1"]) as processes:
+        rows = list(race.race(processes, Case(60, 30, 3, 4, 6), 1, 0).values())
     assert [(row["solved"], row["right rows, %"]) for row in rows] == [(6, 100), (4, 100)]
     assert rows[0]["error"] < 1e-14 < rows[1]["error"] < 1e-2
+
+
+def test_the_sweep_draws_solvable_problems_of_every_kind():
+    cases = sweep.random_cases(9, seed=0)
+    assert {case.kind for case in cases} == set(KINDS)
+    for case in cases:
+        phi, y, truth = case._replace(batch=2, snr_db=None).draw(0)
+        assert check(mmv.solve(phi, y, case.k, **case.options).solution, truth)["error"] < 1e-9
 
 
 def test_a_device_profile_is_in_the_precision_asked_for():

@@ -13,7 +13,7 @@ import numpy as np
 from mmv_gpu._core.problem import Problem
 from mmv_gpu._linalg.arrays import HostArray, epsilon, is_complex
 
-_FALSE_ALARM = 0.02
+_FALSE_ALARM = 0.01
 """The chance that a row of pure noise is kept."""
 _NEGLIGIBLE_ENERGY = 1e-11
 """A direction with less than this share of the energy holds only the rounding of stored data."""
@@ -31,11 +31,9 @@ class Criterion:
         self.finds_count = problem.sparsity is None or problem.noise_std is not None
         m, n = problem.sensing.shape
         shape = (problem.batch, problem.y.shape[1])
-        self._ranks, self._samples = (
-            true_dimensions(problem)
-            if self.finds_count
-            else (np.full(shape, min(m, n)), np.full(shape, problem.measurements))
-        )
+        self._ranks, self._samples = np.full(shape, min(m, n)), np.full(shape, problem.measurements)
+        if self.finds_count:
+            self._ranks, self._samples = true_dimensions(problem)
         self.samples = self._samples.max(axis=1)
         """(B,): the dimensions that a signal really has."""
         rank = self._ranks.max(axis=1)
@@ -141,6 +139,8 @@ def _thresholds(
     else:
         remaining = betaincinv(left, taken, chances)
         price, step = 1 - remaining[0], -np.log(remaining[1])
+    if not known and spanned[1] >= samples.sum():  # nothing is left to test even one row by
+        price[0] = step[0] = 0
     return np.stack([price, np.cumsum(step) - step])
 
 

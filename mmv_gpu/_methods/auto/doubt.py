@@ -23,7 +23,7 @@ FEW_GROUPS = 24
 _TELLING_SHARE = 0.5
 """A wrong fit has at least this share of weak rows, and then all its rows are in question."""
 _FAR_ABOVE = 3
-"""Among incoherent columns, a wrong fit's rows are not so many times stronger than marginal ones."""
+"""Among incoherent columns, no wrong fit has rows so many times as strong as marginal ones."""
 _BEYOND_CHANCE = 2.1
 """A fit that is no coincidence explains so many times what it takes to name its rows."""
 _EQUAL_VALUES = 0.87
@@ -100,7 +100,8 @@ def _load(search: Search, problem: Problem, state: State) -> HostArray:
     load = np.maximum(load, 1.01 * BEYOND_EXCHANGE * is_compressible(problem, state, weak))
     is_tiny = (problem.groups <= FEW_GROUPS) & ((weak > 0) | ~is_incoherent)
     is_local = is_tiny | (is_signal & may_be_wrong)
-    return np.maximum(load, np.where(is_local, 1.01 * LOCAL_MINIMUM, _UNPOLISHED * is_signal))
+    least = np.where(is_local, 1.01 * LOCAL_MINIMUM, _UNPOLISHED * is_signal)
+    return np.asarray(np.maximum(load, least))
 
 
 def _independent_signals(problem: Problem, state: State, is_signal: HostArray) -> HostArray:

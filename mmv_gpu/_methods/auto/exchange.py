@@ -66,7 +66,7 @@ def exchange(
     new = State.fitted(problem, found.groups, state.iterations)._replace(gain=found.gain)
     # A pass that has lost its digits claims a misfit that the fit does not bear out.
     misled = ~(abs(found.misfit - new.misfit) <= 0.02 * new.misfit + floor)
-    again = (misled & (not double and not problem.nonnegative)) | (found.misfit <= 10 * floor)
+    again = (misled & (not double and not problem.nonnegative)) | (found.misfit <= 3 * floor)
     if working is not None:
         gains = outsider_gains(problem, new)
         best = backend.to_host(backend.xp.argmax(gains, axis=-1))
@@ -77,7 +77,9 @@ def exchange(
     is_stuck = (abs(new.misfit - state.misfit) <= 1e-6 * state.misfit) & (double | ~misled)
     new = better_of(search, problem, state._replace(gain=new.gain), new)
     again &= (new.misfit > criterion.enough) & ~is_stuck & (passes > 1)
-    repeat = partial(exchange, search, double=double or misled[again].any(), passes=passes - 1)
+    # So small a misfit may come from a twin of the right column, which only double tells apart.
+    double = double or bool((misled | (new.misfit < _SINGLE.resolution))[again].any())
+    repeat = partial(exchange, search, double=double, passes=passes - 1)
     return only_where(again, repeat, problem, new)
 
 
@@ -238,4 +240,4 @@ def exchange_bytes(search: Search, problem: Problem) -> int:
     if not is_compiled(backend, stepwise):
         is_plain = problem.group_size == channels == 1 and not problem.nonnegative
         entries += (rows + signals) * (n + rows) * (6 if is_plain else 6 + 3 * signals)
-    return channels * entries * item_bytes(backend, problem.y.dtype)
+    return int(channels * entries * item_bytes(backend, problem.y.dtype))

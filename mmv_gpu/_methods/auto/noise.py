@@ -48,37 +48,38 @@ def count_in_any_noise(search: Search, problem: Problem, state: State) -> State:
 
 
 def _is_coloured(search: Search, problem: Problem, state: State, weak: HostArray) -> HostArray:
-    """(B,): whether the residual fails John's test of sphericity, or a like one across channels."""
-    backend, (_, channels, signals, _) = problem.backend, problem.y.shape
-    parts = 1 + is_complex(backend, problem.y.dtype)
+    """(B,): whether the residual is unlikely to be white, and far enough from it to matter."""
     free = search.criterion.free_samples(problem.positions, state.counts)
-    if channels > 1:
-        energies = backend.to_host(backend.sum_squares(state.residual, -1))[:, :, 0]
-        if problem.beyond is not None:
-            energies = energies + backend.to_host(backend.sum_squares(problem.beyond, -1))[:, :, 0]
-        expected = free * (energies.sum(axis=1) / free.sum(axis=1))[:, None] + 1e-300
-        statistic = (parts / 2 * free * (energies / expected - 1) ** 2).sum(axis=1)
-        freedom = channels - 1.0
-    else:
-        excess = signals * concentration(backend, _whole_residual(problem, state)) - 1
-        statistic = parts / 2 * free[:, 0] * signals * excess
-        freedom = signals * (parts * signals + 2 - parts) / 2 - 1
-        if signals > problem.measurements:  # the two dimensions then change places
-            excess = free[:, 0] * (excess + 1) / signals - 1
-            statistic = parts / 2 * free[:, 0] * signals * excess
-            freedom = np.maximum(free[:, 0] * (parts * free[:, 0] + 2 - parts) / 2 - 1, 1)
+    test = _bartlett if problem.y.shape[1] > 1 else _sphericity
+    statistic, freedom = test(problem, _whole_residual(problem, state), free)
     # Wilson and Hilferty's standard score of a chi-squared value.
     score = (np.cbrt(statistic / freedom) - 1) * np.sqrt(4.5 * freedom) + np.sqrt(2 / (9 * freedom))
-    bar = np.where(weak > 0, _LIKELY_COLOURED, _PLAINLY_COLOURED)
-    # The statistic of white noise is about its freedom, and each unit of excess adds this much.
-    matters = (
-        statistic - freedom > _MILD_COLOUR * parts / 2 * np.mean(free, axis=1) * channels * signals
-    )
+    is_coloured = score > np.where(weak > 0, _LIKELY_COLOURED, _PLAINLY_COLOURED)
+    is_coloured &= statistic - freedom > _MILD_COLOUR * free.sum(axis=1) * problem.y.shape[2] / 2
     is_long = 4 * state.counts > search.criterion.room[problem.positions]
     if is_long.any():
-        sizes = backend.to_host(backend.sum_squares(problem.y, -1))
+        sizes = problem.backend.to_host(problem.backend.sum_squares(problem.y, -1))
         is_long &= sizes.max(axis=(1, 2)) > _LOPSIDED * np.median(sizes, axis=(1, 2))
-    return np.asarray(((score > bar) & matters) | is_long)
+    return np.asarray(is_coloured | is_long)
+
+
+def _bartlett(problem: Problem, residual: Array, free: HostArray) -> tuple[HostArray, HostArray]:
+    """(B,) each: the chi-squared statistic for equal noise in all channels, and its freedom."""
+    backend = problem.backend
+    levels = backend.to_host(backend.sum_squares(residual, -1))[:, :, 0] / free + 1e-300
+    ratios = levels / np.average(levels, axis=1, weights=free, keepdims=True)
+    statistic = -(1 + is_complex(backend, residual.dtype)) * (free * np.log(ratios)).sum(axis=1)
+    return statistic, np.full(problem.batch, free.shape[1] - 1.0)
+
+
+def _sphericity(problem: Problem, residual: Array, free: HostArray) -> tuple[HostArray, HostArray]:
+    """John's statistic for white noise across the signals, likewise."""
+    parts, signals = 1 + is_complex(problem.backend, residual.dtype), problem.y.shape[2]
+    # With more signals than samples, the two change places.
+    order = np.full(problem.batch, signals) if signals <= problem.measurements else free[:, 0]
+    excess = order * concentration(problem.backend, residual) - 1
+    freedom = np.maximum(order * (parts * order + 2 - parts) / 2 - 1, 1)
+    return parts / 2 * free[:, 0] * signals * excess, freedom
 
 
 def _count_in_coloured_noise(search: Search, problem: Problem, first: State) -> State:

@@ -16,7 +16,7 @@ from mmv_gpu._methods.auto.doubt import BEYOND_EXCHANGE, BEYOND_VAMP, LOCAL_MINI
 from mmv_gpu._methods.auto.multistart import multistart
 from mmv_gpu._methods.auto.rank import message_passing, vamp
 from mmv_gpu._methods.auto.restart import Restart, improve, top_groups, try_rows, within_budget
-from mmv_gpu._methods.auto.state import Search, State, in_memory, only_where
+from mmv_gpu._methods.auto.state import Search, State, in_memory
 from mmv_gpu._methods.auto.stepwise import stepwise
 
 _FEW_MEASUREMENTS = 64
@@ -83,7 +83,7 @@ def _first_stages(search: Search, problem: Problem) -> Iterator[Stage]:
     signals = problem.y.shape[1] * problem.y.shape[2] * problem.group_size
     is_quick = backend.label == "cpu" and is_compiled(backend, stepwise) and unit.is_small
     is_quick = is_quick and (m * n <= _CACHED_ENTRIES or signals < 3)
-    by_kernel = unit.is_incoherent if m < n and not is_quick else np.False_
+    by_kernel = unit.is_incoherent if m < n and not is_quick else np.zeros(1, bool)
     # More signals reveal the rows sooner.
     steps = 3 if signals >= 8 else 5 if signals >= 3 else 10
     if problem.sparsity is None:

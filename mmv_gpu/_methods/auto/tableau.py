@@ -131,9 +131,8 @@ class Tableau:
         If `signed`, what a non-negative fit could not use counts for nothing.
         """
         backend, (j, n) = self.backend, self._corner
-        values = -self.table[..., :j, n:]
-        values = at_least(backend, values, 0.0) if signed and self.nonnegative else values
-        losses = explained_energy(backend, values, self._inverse_blocks(), 1e-30)
+        values, positive = -self.table[..., :j, n:], signed and self.nonnegative
+        losses = explained_energy(backend, values, self._inverse_blocks(), 1e-30, positive)
         return np.where(self.groups >= 0, backend.to_host(losses), np.inf)
 
     def best_swap(self, fixed: int) -> tuple[HostArray, HostArray, HostArray]:
