@@ -1,9 +1,13 @@
 """`mmv-gpu info`: what can run here, and why the rest cannot."""
 
+import os
 import platform
+from importlib import import_module
 
 from mmv_gpu import __version__
 from mmv_gpu._devices import backend_names, choose_backend, load_adapter
+
+_ADAPTERS = "mmv_gpu_backends"
 
 
 def run_info() -> None:
@@ -13,6 +17,28 @@ def run_info() -> None:
         print(f"  {name:<{max(map(len, names))}}  {_describe_backend(name)}")
     host = load_adapter("numpy").on(None)
     print(f"--device auto uses {choose_backend([host], 'auto', None).label}")
+    print(f"CPU operations: {_describe_operations()}")
+
+
+def _describe_operations() -> str:
+    if module := import_module(f"{_ADAPTERS}._compiled").native_module():
+        instruction_set = module.__name__.rpartition("_")[2]
+        if instruction_set == "baseline" and module.has_avx2():
+            return f"compiled, baseline (no avx2: {_why_not_loaded('avx2')})"
+        return f"compiled, {instruction_set}"
+    if os.environ.get("MMV_GPU_COMPILED") == "0":
+        return "Array API forms (not compiled: MMV_GPU_COMPILED is 0)"
+    return f"Array API forms (not compiled: {_why_not_loaded('baseline')})"
+
+
+def _why_not_loaded(instruction_set: str) -> str:
+    try:
+        import_module(f"{_ADAPTERS}._native_{instruction_set}")
+    except ModuleNotFoundError:
+        return "the install built no such module; it needs a C++17 compiler, see `pip install -v`"
+    except ImportError as error:
+        return f"the module does not load, so install again: {error}"
+    return "the module does not match this version, so install again"
 
 
 def _describe_backend(name: str) -> str:
