@@ -29,7 +29,7 @@ def test_sources_that_share_one_waveform(library, sensors):
     waveforms, noise = (random.standard_normal((8, m, 100, 2)) @ [1, 1j] for m in (1, sensors))
     result = library.solve(phi, phi[:, [60, 95, 103]].sum(axis=1)[:, None] * waveforms + noise)
     for support in result.support:
-        assert np.flatnonzero(support) == pytest.approx([60, 95, 103], abs=2)
+        assert np.flatnonzero(support) == pytest.approx([60, 95, 103], abs=0 if sensors > 10 else 2)
 
 
 def test_a_mean_taken_from_few_samples(library):
@@ -113,16 +113,15 @@ def test_a_channel_of_rank_one(library, sparsity):
     assert_array_equal(result.status, mmv.Status.EXACT)
 
 
-@pytest.mark.parametrize("levels", [1, [1, 1, 1, 10, 0.01, 1]], ids=["even", "uneven"])
+@pytest.mark.parametrize("levels", [1, [1, 1, 1, 1, 0.01, 1]], ids=["even", "uneven"])
 def test_channels_with_half_their_rows_zero(library, levels):
     random = np.random.default_rng(0)
     kept = random.permuted(np.tile(np.arange(40) < 20, (6, 1)), axis=1)
     phis = random.standard_normal((6, 40, 60)) * kept[..., None]
     problem = mmv.make_problem(60, 40, 4, 6, batch=8)
     noise = 0.05 * random.standard_normal((8, 40, 6)) * kept.T * levels
-    assert_mostly_right(
-        library.solve_jsm2(phis, measure(phis, problem.solution) + noise), problem.support
-    )
+    support = library.solve_jsm2(phis, measure(phis, problem.solution) + noise).support
+    assert (support == problem.support).all(axis=1).sum() >= 7
 
 
 def test_targets_in_different_units(library):

@@ -9,7 +9,7 @@ from pathlib import Path
 import mmv_gpu as mmv
 from benchmarks.paper.drawing import report
 from benchmarks.paper.experiments import EXPERIMENTS, TABLE_1, Instance
-from benchmarks.paper.running import run, run_figure_1
+from benchmarks.paper.running import run, run_figure_1, run_timed
 from benchmarks.records import OUTPUT
 
 NAMES = ["figure1", *EXPERIMENTS]
@@ -51,6 +51,7 @@ def _run(name: str, path: Path, trials: int, quick: bool) -> None:
     if quick:
         experiment = experiment._replace(points=[*filter(experiment.is_quick, experiment.points)])
     run(path, experiment, min(trials, experiment.trials))
+    run_timed(path, experiment, trials)
 
 
 if __name__ == "__main__":

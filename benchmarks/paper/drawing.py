@@ -88,6 +88,7 @@ def _draw_sweep(
         axes.set(xlabel=label, ylabel=measure)
         axes.set_xticks(range(len(places)), map(str, places))
     success.set(ylim=(-4, 104), title=_trials(cells))
+    time.set(title=f"{len(cells[0]['seconds']['auto'])} trials")
     _legend(figure, success)
     return markdown_table(rows)
 
@@ -99,11 +100,9 @@ def _draw_criteria(figure: Figure, content: Row) -> None:
         norms.semilogy(np.arange(len(curves[name])) + 1, curves[name], label=label)
     norms.axhline(1e-6, color="grey", linestyle=":", label="stop rule")
     norms.set(xlabel="iteration", ylabel="mean norm", title=f"admm, {content['trials']} trials")
-    for name, key, style in (("admm", "residual", "C0-"), ("auto", "auto", "ko-")):
-        residuals.loglog(np.arange(len(curves[key])) + 1, curves[key], style, label=name)
+    residuals.semilogy(np.arange(len(curves["residual"])) + 1, curves["residual"])
     residuals.set(xlabel="iteration", ylabel="mean ‖Y − ΦS‖ / ‖Y‖")
     norms.legend()
-    residuals.legend()
 
 
 def _draw_noise(figure: Figure, cells: Sequence[Row]) -> None:

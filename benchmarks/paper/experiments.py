@@ -60,6 +60,8 @@ TABLE_1 = {
     "msbl": _method("msbl", sparsity=False),
     "raormp": _method("raormp"),
 }
+# Where `spg` recovers ten signals at all, it needs far fewer iterations than these.
+_AT_TEN_SIGNALS = {**TABLE_1, "spg": _method("spg", sparsity=False, max_iter=3000)}
 # Table 1's weights suit exact data only. Under noise each method is told what it can use.
 _UNDER_NOISE = {
     **{name: _method(name, noise=name in ("mfocuss", "spg", "admm_l21")) for name in TABLE_1},
@@ -77,8 +79,10 @@ class Experiment(NamedTuple):
     points: Sequence[Point]
     contenders: Mapping[str, Contender]
     trials: int = 100
-    together: int = 1
-    """Trials solved as one batch, where times do not matter."""
+    timed: int = 3
+    """The first so many are also timed."""
+    together: int = 10
+    """Trials solved as one batch, for their errors."""
     is_quick: Callable[[Point], bool] = lambda _: True
 
 
@@ -87,11 +91,11 @@ PHASE_MS = range(8, PHASE_N, 8)
 PHASE_EIGHTHS = range(1, 8)
 
 EXPERIMENTS = {
-    "table2": Experiment([Point()], {**_WITHOUT_STOP_RULE, "auto": TABLE_1["auto"]}, 10),
-    "table3": Experiment([Point()], {**_WITHOUT_STOP_RULE, **_OURS}, 10),
-    "table4": Experiment([Point(5000, 1500, 500)], {**_PLAIN, **_OURS}, 10),
-    "figure2": Experiment([Point(k=k) for k in range(25, 151, 25)], TABLE_1),
-    "figure3": Experiment([Point(m=int(500 / (1.6 * at))) for at in range(1, 6)], TABLE_1),
+    "table2": Experiment([Point()], {**_WITHOUT_STOP_RULE, "auto": TABLE_1["auto"]}, 10, 10),
+    "table3": Experiment([Point()], {**_WITHOUT_STOP_RULE, **_OURS}, 10, 10),
+    "table4": Experiment([Point(5000, 1500, 500)], {**_PLAIN, **_OURS}, 10, together=1),
+    "figure2": Experiment([Point(k=k) for k in range(25, 151, 25)], _AT_TEN_SIGNALS),
+    "figure3": Experiment([Point(m=int(500 / (1.6 * at))) for at in range(1, 6)], _AT_TEN_SIGNALS),
     "figure4": Experiment([Point(j=2**power) for power in range(6)], TABLE_1),
     "figure5": Experiment(
         [Point(n, n // 3, n // 10) for n in (100, 500, 1000, 1500, 3000)],
@@ -106,10 +110,10 @@ EXPERIMENTS = {
             for eighths in PHASE_EIGHTHS
         ],
         TABLE_1,
-        together=10,
+        timed=0,
         is_quick=lambda point: point.m % 24 == 0 and (8 * point.k // point.m) % 2 == 0,
     ),
     "noise": Experiment(
-        [Point(k=75, snr_db=level) for level in range(0, 51, 10)], _UNDER_NOISE, together=10
+        [Point(k=75, snr_db=level) for level in range(0, 51, 10)], _UNDER_NOISE, timed=0
     ),
 }

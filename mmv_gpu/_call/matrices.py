@@ -14,11 +14,10 @@ from mmv_gpu._call.whitening import Whitening
 from mmv_gpu._devices import choose_backend, load_adapter, repays_a_gpu
 from mmv_gpu._linalg.arrays import (
     HostArray,
-    conj,
     dtype_for,
     widest_dtype,
 )
-from mmv_gpu._sensing.base import BLOCK_ENTRIES, DenseSensing, Sensing, multiply
+from mmv_gpu._sensing.base import BLOCK_ENTRIES, DenseSensing, Sensing
 from mmv_gpu._sensing.operator import (
     RealAndImaginaryRows,
     has_real_model,
@@ -26,19 +25,17 @@ from mmv_gpu._sensing.operator import (
     operator_sensing,
     premultiplied,
 )
+from mmv_gpu._sensing.tall import Basis, factored
 from mmv_gpu._sensing.unit import UnitSensing
 from mmv_gpu.backend import Array, Backend
 
 
 @dataclass
 class Placed:
-    """Φ on the device. A tall dense Φ = QR is held as R and its `basis` Q, (B or 1, C, M, N).
-
-    ‖Y − ΦS‖² and ‖QᴴY − RS‖² differ by a constant, so no method needs anything M×M for it.
-    """
+    """Φ on the device. A tall dense Φ = QR is held as R and its `basis` Q."""
 
     sensing: Sensing
-    basis: Array | None = None
+    basis: Basis | None = None
 
     @cached_property
     def unit(self) -> UnitSensing:
@@ -49,8 +46,8 @@ class Placed:
         backend = self.sensing.backend
         if self.basis is None:
             return y, None
-        inside = conj(backend, multiply(backend, conj(backend, y), self.basis))
-        return inside, y - multiply(backend, inside, self.basis.mT)
+        inside = self.basis.coordinates(backend, y)
+        return inside, y - self.basis.signals(backend, inside)
 
 
 class Matrices:
@@ -184,7 +181,7 @@ class Matrices:
     def _reduced(self, matrix: Array) -> Placed:
         if matrix.shape[2] <= matrix.shape[3]:
             return Placed(DenseSensing(self.backend, matrix))
-        basis, square = self.backend.xp.linalg.qr(matrix)
+        basis, square = factored(self.backend, matrix)
         return Placed(DenseSensing(self.backend, square), basis)
 
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from mmv_gpu._call.matrices import Placed
 from mmv_gpu._linalg.arrays import HostArray, cast, real, upload
-from mmv_gpu._sensing.base import multiply
 from mmv_gpu.backend import Array
 
 _STEPS = 1e11
@@ -30,7 +29,7 @@ def independent_samples(placed: Placed, y: Array) -> HostArray | None:
         return None
     assert placed.basis is not None
     weights = mixture(placed.sensing.shape[1]) * placed.unit.scale
-    of_phi = keys(multiply(backend, placed.sensing.forward(weights), placed.basis.mT))
+    of_phi = keys(placed.basis.signals(backend, placed.sensing.forward(weights)))
     both = np.round((of_y + np.e * of_phi) * _STEPS)
     samples = np.full(y.shape[:2], m)
     for place in zip(*np.nonzero(is_suspect), strict=True):

@@ -192,6 +192,11 @@ class UnitSensing(Sensing):
         """(B or 1,): the typical squared distance from a column to the nearest other."""
         return np.asarray(1 - self._correlations[2])
 
+    @property
+    def is_fine_grid(self) -> HostArray:
+        """(B or 1,): whether neighbours are nearly parallel, as a small array's bearings are."""
+        return np.asarray((self.neighbour_distance < 0.05) & (self.shape[0] <= 64))
+
     @cached_property
     def spectrum(self) -> tuple[HostArray, Array] | None:
         """Of `plain_gram`: eigenvalues over the largest (B or 1, C, M), and eigenvectors.

@@ -47,7 +47,8 @@ def test_an_interrupted_experiment_resumes(tmp_path, together):
 def test_every_method_is_run_and_drawn(tmp_path, name):
     point = Point(80, 32, 4, 4, 30 if name == "noise" else None)
     path = tmp_path / f"{name}.json"
-    running.run(path, EXPERIMENTS[name]._replace(points=[point]), 2)
+    for run in (running.run, running.run_timed):
+        run(path, EXPERIMENTS[name]._replace(points=[point]), 2)
     errors = load(path)["cells"][0]["rmse"]
     assert len(errors) >= 9
     assert np.max(list(errors.values())) < (0.02 if name == "noise" else 1e-5)

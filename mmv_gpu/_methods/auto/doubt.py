@@ -100,7 +100,8 @@ def _load(search: Search, problem: Problem, state: State) -> HostArray:
     load = np.maximum(load, 1.01 * BEYOND_EXCHANGE * is_compressible(problem, state, weak))
     is_tiny = (problem.groups <= FEW_GROUPS) & ((weak > 0) | ~is_incoherent)
     is_local = is_tiny | (is_signal & may_be_wrong)
-    least = np.where(is_local, 1.01 * LOCAL_MINIMUM, _UNPOLISHED * is_signal)
+    is_unpolished = is_signal | problem.unit.is_fine_grid
+    least = np.where(is_local, 1.01 * LOCAL_MINIMUM, _UNPOLISHED * is_unpolished)
     return np.asarray(np.maximum(load, least))
 
 

@@ -1,45 +1,94 @@
-"""Iterated local search: several exchanges, each from half of the best fit and one other row."""
+"""Iterated local search: several exchanges, each from a changed copy of the best fit."""
+
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from mmv_gpu._core.problem import Problem
+from mmv_gpu._linalg.arrays import HostArray, abs2
 from mmv_gpu._methods.auto.doubt import FEW_GROUPS
 from mmv_gpu._methods.auto.exchange import exchange_bytes, select_rows, with_first
-from mmv_gpu._methods.auto.restart import try_rows
-from mmv_gpu._methods.auto.state import Search, State, in_memory
+from mmv_gpu._methods.auto.restart import improve, try_rows
+from mmv_gpu._methods.auto.state import Search, State, in_memory, only_where
 
 _STARTS = 6
 """Enough to leave most local minima."""
+_MOST_SHIFTED = 8
+"""A small array resolves no more sources than this."""
+
+Change = Callable[[Search, Problem, State, HostArray], tuple[Problem, HostArray, HostArray]]
+"""Copies of problems and fits, with their numbers (B,) → where to start, and the look-ahead."""
 
 
 def multistart(search: Search, problem: Problem, state: State) -> State:
     """In a tiny problem every group begins a start, so that the best pair is sure to be found."""
-    (m, n), (_, channels, signals, _) = problem.sensing.shape, problem.y.shape
     is_ample = search.effort == "thorough" or problem.groups <= FEW_GROUPS
     starts = min(FEW_GROUPS if is_ample else _STARTS, problem.groups)
-    copy_bytes = 48 * channels * n * (signals + (not problem.sensing.shared) * m)
-
-    def run(search: Search, part: Problem, state: State) -> State:
-        return try_rows(search, part, state, _best_of(search, part, state, starts))
-
-    each = starts * (exchange_bytes(search, problem) + copy_bytes)
-    return in_memory(each, run, search, problem, state).counted(search, problem)
+    state = _best_of(partial(_halved, starts), starts, search, problem, state)
+    return state.counted(search, problem)
 
 
-def _best_of(search: Search, problem: Problem, state: State, starts: int) -> np.ndarray:
-    batch, fixed = problem.batch, len(problem.include)
-    owner, start = np.divmod(np.arange(batch * starts), starts)
-    copies, best = problem.take(owner), state.groups[owner]
+def shift_rows(search: Search, problem: Problem, state: State) -> State:
+    """On a fine grid two rows may have to move together: move one, and let the rest follow."""
+    free = state.counts - len(problem.include)
+    if free.min() < 2:
+        return only_where(free >= 2, partial(shift_rows, search), problem, state)
+    starts = 2 * min(int(free.max()), _MOST_SHIFTED)
+    # A further row would only make up for the one that is held.
+    criterion = search.criterion.with_sparsity(problem.positions, state.counts)
+    new = _best_of(_shifted, starts, search._replace(criterion=criterion), problem, state)
+    moved = new.misfit < (1 - 1e-6) * state.misfit
+    new = only_where(moved & search.criterion.finds_count, partial(improve, search), problem, new)
+    moved &= new.misfit > search.criterion.enough
+    return only_where(moved, partial(shift_rows, search), problem, new)
+
+
+def _halved(
+    starts: int, search: Search, copies: Problem, best: State, start: HostArray
+) -> tuple[Problem, HostArray, HostArray]:
+    """Half of the rows and one other. Every other start looks far ahead."""
+    groups, fixed = best.groups, len(copies.include)
     # Drawn for each group, so that neither the order of the slots nor the batch matters.
-    draws = np.random.default_rng(0).random((starts, problem.groups))[start[:, None], best]
-    stays = (draws < 0.5) & (state.counts[owner, None] > fixed + 2)
-    kept = np.where(stays | (np.arange(best.shape[1]) < fixed), best, -1)
-    groups = with_first(kept, np.c_[start * problem.groups // starts, np.full_like(best, -1)])
-    blank = State.empty(copies._replace(include=()), np.zeros(copies.batch, int))
-    # Half of them look far ahead, for rows that show only once many are in.
+    draws = np.random.default_rng(0).random((starts, copies.groups))[start[:, None], groups]
+    stays = (draws < 0.5) & (best.counts[:, None] > fixed + 2)
+    kept = np.where(stays | (np.arange(groups.shape[1]) < fixed), groups, -1)
+    groups = with_first(kept, np.c_[start * copies.groups // starts, np.full_like(groups, -1)])
     usual = search.criterion.usual_count(copies.positions)
-    lookahead = np.where((start % 2 == 0) & (usual > 2), 2 + 2 * usual * start // starts, 0)
-    found, _ = select_rows(search, copies, blank._replace(groups=groups, answer=None), lookahead)
-    counts = np.count_nonzero(found.groups >= 0, axis=1)
-    costs = search.criterion.cost(copies.positions, counts, found.misfit).reshape(batch, starts)
-    return np.asarray(found.groups[np.arange(batch) * starts + costs.argmin(axis=1)])
+    far = (start % 2 == 0) & (usual > 2)
+    return copies, groups, np.where(far, 2 + 2 * usual * start // starts, 0)
+
+
+def _shifted(
+    _: Search, copies: Problem, best: State, start: HostArray
+) -> tuple[Problem, HostArray, HostArray]:
+    """One row gives way to one of its two nearest columns, which is then held like `include`."""
+    backend, single, fixed = copies.backend, copies.unit.single, len(copies.include)
+    free = np.where(np.isfinite(best.losses), best.groups, -1)
+    place = start // 2 % (free >= 0).sum(axis=1)
+    row = np.take_along_axis(-np.sort(-free), place[:, None], axis=1)
+    nearness = abs2(backend, single.adjoint(single.columns(backend.asarray(row))))
+    nearest = backend.to_host(backend.top_indices(nearness[:, 0, 0, :], 3))
+    held = np.c_[best.groups[:, :fixed], np.where(start % 2, nearest[:, 2], nearest[:, 1])]
+    held[:, -1] = np.where((held[:, :-1] == held[:, -1:]).any(axis=1), row[:, 0], held[:, -1])
+    groups = with_first(held, np.where(best.groups == row, -1, best.groups))
+    return copies._replace(include=(*copies.include, 0)), groups, 0 * start
+
+
+def _best_of(change: Change, starts: int, search: Search, problem: Problem, state: State) -> State:
+    def run(search: Search, part: Problem, state: State) -> State:
+        owner, start = np.divmod(np.arange(part.batch * starts), starts)
+        best = state.take(part.backend, owner)
+        copies, groups, lookahead = change(search, part.take(owner), best, start)
+        blank = State.empty(copies._replace(include=()), best.iterations)
+        found, _ = select_rows(
+            search, copies, blank._replace(groups=groups, answer=None), lookahead
+        )
+        costs = search.criterion.cost(copies.positions, (found.groups >= 0).sum(1), found.misfit)
+        winners = np.arange(part.batch) * starts + costs.reshape(-1, starts).argmin(axis=1)
+        return try_rows(search, part, state, found.groups[winners])
+
+    (m, n), (_, channels, signals, _) = problem.sensing.shape, problem.y.shape
+    copy_bytes = 48 * channels * n * (signals + (not problem.sensing.shared) * m)
+    each = starts * (exchange_bytes(search, problem) + copy_bytes)
+    return in_memory(each, run, search, problem, state)

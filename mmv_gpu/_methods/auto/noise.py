@@ -24,10 +24,10 @@ from mmv_gpu.backend import Array
 _PLAINLY_COLOURED = 4.5
 """Standard scores of the sphericity test: this, or the next where some row is weak, is believed."""
 _LIKELY_COLOURED = 3.0
-_MILD_COLOUR = 0.25
+_MILD_COLOUR = 0.15
 """Noise whose eigenvalues vary by less, over their squared mean, leaves the count alone."""
 _LOPSIDED = 100
-"""With energies so far apart, a signal can take in rows until its noise looks like the others'."""
+"""Signals whose energies are so far apart are likely to be in different units."""
 _LEAST_NOISE = 1e-10
 """No signal is trusted further than to this share of its energy."""
 _ESTIMATES = 2
@@ -56,17 +56,39 @@ def _is_coloured(search: Search, problem: Problem, state: State, weak: HostArray
     score = (np.cbrt(statistic / freedom) - 1) * np.sqrt(4.5 * freedom) + np.sqrt(2 / (9 * freedom))
     is_coloured = score > np.where(weak > 0, _LIKELY_COLOURED, _PLAINLY_COLOURED)
     is_coloured &= statistic - freedom > _MILD_COLOUR * free.sum(axis=1) * problem.y.shape[2] / 2
-    is_long = 4 * state.counts > search.criterion.room[problem.positions]
-    if is_long.any():
-        sizes = problem.backend.to_host(problem.backend.sum_squares(problem.y, -1))
-        is_long &= sizes.max(axis=(1, 2)) > _LOPSIDED * np.median(sizes, axis=(1, 2))
-    return np.asarray(is_coloured | is_long)
+    # A loud signal takes in rows until its noise looks like the others', or hides theirs.
+    sizes = np.sort(_signal_energies(problem, problem.y), axis=1)
+    is_coloured |= sizes[:, -1] > _LOPSIDED * sizes[:, (sizes.shape[1] - 1) // 2]
+    if problem.y.shape[1] > 1:  # a row fitted to one channel's noise need not look weak
+        weak = np.maximum(weak, state.counts // 2)
+    if (is_unsure := ~is_coloured & (weak >= 3)).any():
+        unsure = state.select(problem.backend, is_unsure)
+        is_coloured[is_unsure] = _weak_rows_align(problem, unsure, weak[is_unsure])
+    return np.asarray(is_coloured)
+
+
+def _weak_rows_align(problem: Problem, state: State, weak: HostArray) -> HostArray:
+    """(B,): Bingham's test. Rows that were fitted to coloured noise share its direction."""
+    rows = problem.backend.to_host(state.answer)[..., :: problem.group_size]
+    rows = rows.reshape(len(weak), -1, rows.shape[-1])
+    is_weak = state.losses.argsort(axis=1).argsort(axis=1) < weak[:, None]
+    rows = rows * (is_weak / (np.linalg.norm(rows, axis=1) + 1e-30))[:, None, :]
+    signals, pairs = rows.shape[1], weak * (weak - 1)
+    cosines = ((abs(rows.conj().mT @ rows) ** 2).sum(axis=(1, 2)) - weak) / pairs
+    deviation = 2 * np.sqrt((signals - 1) / (signals + 2) / pairs)
+    return np.asarray(signals * cosines - 1 > _LIKELY_COLOURED * deviation + _MILD_COLOUR)
+
+
+def _signal_energies(problem: Problem, signals: Array) -> HostArray:
+    """(B, C, J, M) → (B, C·J)."""
+    return problem.backend.to_host(problem.backend.sum_squares(signals, -1)).reshape(
+        problem.batch, -1
+    )
 
 
 def _bartlett(problem: Problem, residual: Array, free: HostArray) -> tuple[HostArray, HostArray]:
     """(B,) each: the chi-squared statistic for equal noise in all channels, and its freedom."""
-    backend = problem.backend
-    levels = backend.to_host(backend.sum_squares(residual, -1))[:, :, 0] / free + 1e-300
+    backend, levels = problem.backend, _signal_energies(problem, residual) / free + 1e-300
     ratios = levels / np.average(levels, axis=1, weights=free, keepdims=True)
     statistic = -(1 + is_complex(backend, residual.dtype)) * (free * np.log(ratios)).sum(axis=1)
     return statistic, np.full(problem.batch, free.shape[1] - 1.0)

@@ -12,8 +12,14 @@ from mmv_gpu._linalg.arrays import HostArray
 from mmv_gpu._linalg.operations import is_compiled
 from mmv_gpu._linalg.signals import principal_signals, rounding_energy
 from mmv_gpu._methods.auto.bayes import bayes_bytes, expectation_propagation, sparse_bayes
-from mmv_gpu._methods.auto.doubt import BEYOND_EXCHANGE, BEYOND_VAMP, LOCAL_MINIMUM, doubt
-from mmv_gpu._methods.auto.multistart import multistart
+from mmv_gpu._methods.auto.doubt import (
+    BEYOND_EXCHANGE,
+    BEYOND_VAMP,
+    FEW_GROUPS,
+    LOCAL_MINIMUM,
+    doubt,
+)
+from mmv_gpu._methods.auto.multistart import multistart, shift_rows
 from mmv_gpu._methods.auto.rank import message_passing, vamp
 from mmv_gpu._methods.auto.restart import Restart, improve, top_groups, try_rows, within_budget
 from mmv_gpu._methods.auto.state import Search, State, in_memory
@@ -25,6 +31,8 @@ _CACHED_ENTRIES = 2**20
 """On a Φ of up to this size, a compiled exchange adds rows faster than the kernel ranks them."""
 _ENTRIES_FOR_BAYES = 2**24
 """On a larger Φ the dear starts would take many minutes."""
+_EIGENVALUE_COST = 12
+"""Decomposing M×M costs about as much as so many times M signals in a search of M columns."""
 _LONG_RUN = (10, 10, 20, 20, 30, 30, 40)
 
 
@@ -62,6 +70,8 @@ def _stages(search: Search, problem: Problem) -> Iterator[Stage]:
     is_local = (m <= _FEW_MEASUREMENTS) | ~unit.is_incoherent
     if search.effort != "fast" and unit.is_small:
         yield Stage("multistart", multistart, LOCAL_MINIMUM, is_local)
+    if search.effort != "fast" and unit.is_small and problem.group_size == 1:
+        yield Stage("shifts", shift_rows, 0, unit.is_fine_grid & (n > FEW_GROUPS), steps=0)
     rounds = _LONG_RUN[:2] if search.effort == "fast" else _LONG_RUN
     restart = Restart(partial(vamp, whitened=True), rounds, BEYOND_EXCHANGE)
     yield Stage("VAMP", restart, BEYOND_EXCHANGE, steps=rounds[0])
@@ -107,9 +117,10 @@ def _from_nothing(search: Search, problem: Problem, state: State) -> State:
 
 
 def narrowed(search: Search, problem: Problem) -> tuple[Search, Problem]:
-    """An equivalent problem with at most M signals, unless their signs are constrained."""
+    """An equivalent problem with at most M signals, where that pays and no sign is constrained."""
     backend, (signals, m) = problem.backend, problem.y.shape[2:]
-    if signals <= m or problem.nonnegative or not backend.has_double:
+    repays = signals > m * (1 + _EIGENVALUE_COST * m / problem.sensing.shape[1])
+    if not repays or problem.nonnegative or not backend.has_double:
         return search, problem
     y, values = principal_signals(backend, problem.y)
     rank = int(np.count_nonzero(backend.to_host(backend.xp.any(values > 0, axis=(0, 1)))))
