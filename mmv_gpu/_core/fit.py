@@ -98,17 +98,19 @@ def least_squares(
             whitener = backend.inverse_cholesky(masked_gram(backend, gram, live))
             used = sum_groups(backend, cast(backend, live, xp.int32), size) > 0
 
-    def correction(residual: Array, coefficients: Array | None = None) -> Array:
-        pull = cast(backend, residual, factored.dtype) @ hermitian(backend, factored)
+    def correction(columns: Array, residual: Array, coefficients: Array | None = None) -> Array:
+        pull = cast(backend, residual, columns.dtype) @ hermitian(backend, columns)
         if ridge and coefficients is not None:
             pull -= ridge * cast(backend, coefficients, pull.dtype)
-        pull = xp.where(live[..., None, :], pull, 0.0)
+        pull = xp.where(live[..., None, :], cast(backend, pull, whitener.dtype), 0.0)
         return cast(backend, pull @ hermitian(backend, whitener) @ whitener, y.dtype)
 
-    coefficients = correction(y)
+    coefficients = correction(factored, y)
     # Refinement removes the bias of `rounding`, and the loss from squaring the condition number.
-    for _ in range(refinements):
-        coefficients += correction(y - coefficients @ atoms, coefficients)
+    # The last needs the exact columns, or their rounding times the residual would remain.
+    for later in reversed(range(refinements)):
+        columns = factored if later else atoms
+        coefficients += correction(columns, y - coefficients @ atoms, coefficients)
     blocks = cast(backend, group_grams(backend, whitener, size), y.dtype)
     return Regression(coefficients, y - coefficients @ atoms, blocks, used)
 
