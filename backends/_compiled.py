@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from mmv_gpu.backend import Array, Backend
 
 from . import _threads
-from ._tasks import LARGEST_GROUP, soft_projection_task, stepwise_task
+from ._tasks import LARGEST_GROUP, least_squares_task, soft_projection_task, stepwise_task
 
 _WORK_FOR_A_THREAD = 2**20
 """Multiplications that repay starting one."""
@@ -87,7 +87,8 @@ def _stepwise(
     # BLAS reads a larger Φ once for the whole batch.
     by_blas = problems == 1 and m * n > _ENTRIES_IN_A_CORES_CACHE
     correlations = start.correlations(backend, columns) if by_blas else None
-    fields, found = stepwise_task(columns, start, rules, partial(_on_host, backend), correlations)
+    place = partial(_on_host, backend)
+    fields, found, _ = stepwise_task(columns, start, rules, place, correlations)
     work = int(rules.most.sum()) * n * (math.prod(start.residual.shape[1:3]) + 8)
     _run("stepwise", fields, dtype, threads, work, pulse)
     return found
@@ -111,18 +112,10 @@ def _least_squares(
     table, y, size = _on_host(backend, table), _on_host(backend, y), count // width
     places = None if places is None else np.ascontiguousarray(backend.to_host(places), np.int64)
     used = np.array(backend.to_host(used), order="C")
-    coefficients, residual = np.empty((*y.shape[:3], count), y.dtype), np.empty_like(y)
-    blocks = np.empty((batch, channels, width, size, size), y.dtype)
-    fields = [batch, table, y, places, used, coefficients, residual, blocks, table.shape[2]]
-    fields += [channels, signals, m, width, size, float(ridge), float(rounding)]
-    _run(
-        "least_squares",
-        fields,
-        y.dtype,
-        threads,
-        batch * channels * (m + 32) * count * (count + 4 * signals),
-    )
-    return tuple(map(backend.asarray, (coefficients, residual, blocks, used)))
+    fields, found = least_squares_task(table, places, y, used, size, ridge, rounding, np.empty)
+    work = batch * channels * (m + 32) * count * (count + 4 * signals)
+    _run("least_squares", fields, y.dtype, threads, work)
+    return tuple(map(backend.asarray, found))
 
 
 def _soft_projection(

@@ -17,8 +17,8 @@ def stepwise_task(
     rules: Any,
     place: Callable[[Array], Array],
     correlations: Array | None = None,
-) -> tuple[list[Any], tuple[Array, Array, Array]]:
-    """The fields of a StepwiseTask, and those among them that receive the groups, misfit and gain.
+) -> tuple[list[Any], tuple[Array, Array, Array], int]:
+    """The fields of a StepwiseTask, those that receive the groups, misfit and gain, and its slots.
 
     `place` gives any array as a contiguous one in the memory where the work is done. The
     residual must be in double precision; without its `correlations`, the task finds them itself.
@@ -28,6 +28,7 @@ def stepwise_task(
     size, width = columns.blocks.shape[-1], max(int(rules.most.max()), 1)
     # A swap holds one slot more for a moment.
     capacity = max(int(rules.most.max()), start.groups.shape[1]) + int(rules.lookahead.max()) + 1
+    capacity = min(capacity, n // size + 1)
     entries = (batch, width + 1) if rules.path else (batch,)
     found = np.full((*entries, width), -1, np.int64), np.full(entries, np.inf), np.zeros(batch)
     groups, misfit, gain = map(place, found)
@@ -37,7 +38,7 @@ def stepwise_task(
     real = (start.factor, start.misfit, rules.prices, rules.noise, rules.enough)
     fields = [
         batch,
-        *given[:3], problems > 1, channels, m, n, size, signals, min(capacity, n // size + 1),
+        *given[:3], problems > 1, channels, m, n, size, signals, capacity,
         rules.nonnegative, float(columns.ridge), float(columns.least_distance),
         *given[3:],
         *(place(np.asarray(one, np.int64)) for one in whole),
@@ -47,7 +48,7 @@ def stepwise_task(
         rules.fixed, rules.rounds, rules.swaps, rules.path,
         float(rules.least_gain), float(start.penalty),
     ]  # fmt: skip
-    return fields, (groups, misfit, gain)
+    return fields, (groups, misfit, gain), capacity
 
 
 def soft_projection_task(
@@ -62,3 +63,25 @@ def soft_projection_task(
     fields = [batch, v, *now, *following, channels * signals, n, size]
     fields += [model.nonnegative, model.learns_rate, model.measured_share, model.damping]
     return fields, following
+
+
+def least_squares_task(
+    table: Array,
+    places: Array | None,
+    y: Array,
+    used: Array,
+    size: int,
+    ridge: float,
+    rounding: float,
+    empty: Callable[..., Array],
+) -> tuple[list[Any], tuple[Array, ...]]:
+    """The fields of a LeastSquaresTask on contiguous arrays, and those that receive its answer.
+
+    `used` is one of them, and is overwritten.
+    """
+    (batch, channels, signals, m), width = y.shape, used.shape[1]
+    coefficients = empty((batch, channels, signals, width * size), y.dtype)
+    residual, blocks = empty(y.shape, y.dtype), empty((batch, channels, width, size, size), y.dtype)
+    fields = [batch, table, y, places, used, coefficients, residual, blocks, table.shape[2]]
+    fields += [channels, signals, m, width, size, float(ridge), float(rounding)]
+    return fields, (coefficients, residual, blocks, used)

@@ -1,7 +1,7 @@
 """CuPy, on an NVIDIA GPU."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Self
 
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from mmv_gpu.backend import Array, Backend
 
-from ._cuda import operations
+from ._cuda import hot_operations, operations
 from ._cuda.kernel import can_stride
 from ._cuda.toolkit import check_toolkit, plain_reductions
 
@@ -26,6 +26,10 @@ class CupyBackend(Backend):
     """CuPy on one GPU."""
 
     has_double = True
+
+    @property
+    def _operations(self) -> Mapping[str, Callable[..., Any]]:
+        return hot_operations.OPERATIONS
 
     @classmethod
     def holding(cls, array: Any) -> Self | None:

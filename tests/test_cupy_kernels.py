@@ -29,6 +29,9 @@ VARIANTS = {
     "top_mask": [(one,) for one in REAL],
     "top_indices": [(one,) for one in REAL],
     "inverse_cholesky": [(one,) for one in FLOATING],
+    "stepwise": [(one,) for one in FLOATING],
+    "soft_projection": [(one,) for one in FLOATING],
+    "least_squares": [("float64",), ("complex128",)],
 }
 
 

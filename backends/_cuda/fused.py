@@ -11,8 +11,20 @@ import numpy as np
 
 from mmv_gpu.backend import Backend
 
-# The reference runs on the host, so that checking one kernel does not compile ten of CuPy's.
-_HOST = Backend(array_api_compat.numpy, "cpu")
+
+class _Host(Backend):
+    """The reference runs here, so that checking one kernel does not compile ten of CuPy's."""
+
+    def to_host(self, array: Any) -> Any:
+        return np.asarray(array)
+
+
+_HOST = _Host(array_api_compat.numpy, "cpu")
+
+
+def on_device(value: Any) -> Any:
+    """`value`, with every array in it on the current GPU."""
+    return _convert(cupy.asarray, value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +41,10 @@ class Fused:
     """The Array API form. It takes a `Backend` first."""
     examples: Callable[..., Iterable[tuple[Any, ...]]]
     """Given the dtypes, small and well-conditioned NumPy arguments for each path of the kernel."""
+    upload: Callable[[tuple[Any, ...]], tuple[Any, ...]] = on_device
+    """Turns an example into the arguments of `launch`."""
+    comparable: Callable[[Any], Any] = lambda answer: answer
+    """What the two forms must agree on, of an answer on the host."""
     _verdicts: dict[tuple[Any, ...], bool] = field(default_factory=dict, repr=False)
 
     def works(self, *dtypes: Any) -> bool:
@@ -52,14 +68,15 @@ class Fused:
 
     def _compare(self, arguments: tuple[Any, ...]) -> str | None:
         try:
-            found = _convert(cupy.asnumpy, self.launch(*_convert(cupy.asarray, arguments)))
+            found = _convert(cupy.asnumpy, self.launch(*self.upload(arguments)))
         except MemoryError:  # says nothing about the kernel
             raise
         except Exception as error:  # the compiler, the driver and the runtime share no other base
             return f"{type(error).__name__}: {error}"
         with _HOST.context():
             expected = self.reference(_HOST, *arguments)
-        return None if _agree(found, expected) else "its answer differs from the Array API form's"
+        agree = _agree(self.comparable(found), self.comparable(expected))
+        return None if agree else "its answer differs from the Array API form's"
 
 
 def _convert(move: Callable[[Any], Any], value: Any) -> Any:

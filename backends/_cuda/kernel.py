@@ -1,9 +1,10 @@
 """Compiling and launching the C++ templates in this folder."""
 
 import logging
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping
 from functools import cache
-from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 import cupy
@@ -31,14 +32,14 @@ DTYPES = frozenset(map(np.dtype, _TYPE_NAMES))
 
 
 class Kernel:
-    """The `__global__` template `name`, in `name`.cu, which may use common.cuh and `headers`.
+    """The `__global__` template `name`, in `name`.cu.
 
     `kernel[dtype, ...]` is one instance of it, compiled at first use and then kept by CuPy on disk.
     """
 
-    def __init__(self, name: str, headers: Sequence[str] = ()) -> None:
+    def __init__(self, name: str, type_names: Mapping[str, str] = _TYPE_NAMES) -> None:
         self.name = name
-        self._files = ("common.cuh", *headers, f"{name}.cu")
+        self._type_names = type_names
         self._instances: dict[tuple[int, Any], Any] = {}
 
     def __getitem__(self, dtypes: Any) -> Any:
@@ -49,17 +50,25 @@ class Kernel:
         return self._instances[key]
 
     def compile(self, *dtypes: Any) -> Any:
-        types = ", ".join(_TYPE_NAMES[np.dtype(dtype).name] for dtype in dtypes)
+        types = ", ".join(self._type_names[np.dtype(dtype).name] for dtype in dtypes)
         instance = f"{self.name}<{types}>"
-        # Pasted, not included: CuPy's cache would not notice a change to an included file.
-        texts = [(files(__package__) / name).read_text("utf-8") for name in self._files]
+        source = _pasted(Path(__file__).with_name(f"{self.name}.cu"), set())
         if "complex" in types:  # these headers take longer to compile than most kernels
-            texts.insert(0, "#include <cupy/complex.cuh>")
+            source = f"#include <cupy/complex.cuh>\n{source}"
         # CuPy writes the source to a file in the locale's encoding; only comments lose by this.
-        source = "\n".join(texts).encode("ascii", "replace").decode()
-        module = cupy.RawModule(code=source, name_expressions=[instance])
+        source = source.encode("ascii", "replace").decode()
+        module = cupy.RawModule(code=source, options=("--std=c++17",), name_expressions=[instance])
         module.compile(log_stream=CompilerLog())
         return module.get_function(instance)
+
+
+def _pasted(file: Path, seen: set[Path]) -> str:
+    """The text with our headers in place, each once. CuPy's cache would miss a change to one."""
+    if (file := file.resolve()) in seen:
+        return ""
+    seen.add(file)
+    text = file.read_text("utf-8").replace("#pragma once", "")
+    return re.sub(r'#include "(.+)"', lambda found: _pasted(file.parent / found[1], seen), text)
 
 
 class CompilerLog:

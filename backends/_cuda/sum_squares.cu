@@ -1,22 +1,30 @@
+#include "common.cuh"
+
 // Σ|x|² of each of the `rows` rows. A row is shared among `lanes` threads, a power of two.
 // Neighbouring threads should read neighbouring entries: with `across`, they take different rows.
 template <class T>
-__global__ void sum_squares(Strided<T> array, Real<T>* sums, long long rows, int lanes, bool across) {
-  Real<T>* partial = shared_memory<Real<T>>();  // one for each thread
+__global__ void sum_squares(Strided<T> array, Real<T> *sums, long long rows, int lanes,
+                            bool across) {
+  Real<T> *partial = shared_memory<Real<T>>(); // one for each thread
   int rows_here = blockDim.x / lanes, thread = threadIdx.x;
   int lane = across ? thread / rows_here : thread % lanes;
-  long long row = (long long)blockIdx.x * rows_here + (across ? thread % rows_here : thread / lanes);
+  long long row =
+      (long long)blockIdx.x * rows_here + (across ? thread % rows_here : thread / lanes);
 
   Real<T> sum = 0;
   if (row < rows) {
-    const T* entries = array.row(row);
+    const T *entries = array.row(row);
     long long length = array.length(), step = array.step();
-    for (long long at = lane; at < length; at += lanes) sum += abs2(entries[at * step]);
+    for (long long at = lane; at < length; at += lanes)
+      sum += abs2(entries[at * step]);
   }
   for (int half = lanes / 2; half > 0; half /= 2) {
-    if (lane >= half && lane < 2 * half) partial[thread] = sum;
+    if (lane >= half && lane < 2 * half)
+      partial[thread] = sum;
     __syncthreads();
-    if (lane < half) sum += partial[thread + half * (across ? rows_here : 1)];
+    if (lane < half)
+      sum += partial[thread + half * (across ? rows_here : 1)];
   }
-  if (lane == 0 && row < rows) sums[row] = sum;
+  if (lane == 0 && row < rows)
+    sums[row] = sum;
 }

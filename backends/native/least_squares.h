@@ -3,6 +3,7 @@
 
 #include <cmath>
 
+#include "least_squares_task.h"
 #include "scalars.h"
 
 namespace mmv {
@@ -34,17 +35,6 @@ void correlate(Scalar *out, const Scalar *vector, Index length, Index count, Row
     }
   }
 }
-
-// Every field is eight bytes long; _compiled.py packs them in this order.
-struct LeastSquaresTask {
-  Index batch;
-  const void *columns, *y;
-  const Index *places; // null if each problem's table holds just its own columns
-  bool *used;
-  void *coefficients, *residual, *inverse_blocks;
-  Index table_rows, channels, signals, m, width, size;
-  double ridge, rounding;
-};
 
 template <class Scalar, class Stop> class LeastSquares {
   using Real = RealOf<Scalar>;
@@ -121,8 +111,7 @@ private:
       const Real scale = 1 / std::sqrt(distance);
       Scalar *row = whitener_ + live_ * rows_;
       clear(row, rows_);
-      add_rows(
-          row, live_, live_, [&](Index i) { return step_[i] * -scale; }, rows_of(whitener_));
+      add_rows(row, live_, live_, [&](Index i) { return step_[i] * -scale; }, rows_of(whitener_));
       row[live_] = from_real<Scalar>(scale);
       slots_[live_++] = r;
       independent_[r / task_.size] = true;
@@ -164,8 +153,7 @@ private:
         rows_of(inverse_));
     for (Index i = 0; i < live_; ++i)
       x[slots_[i]] = x[slots_[i]] + step_[i];
-    add_rows(
-        residual, m_, live_, [&](Index i) { return -step_[i]; }, atoms());
+    add_rows(residual, m_, live_, [&](Index i) { return -step_[i]; }, atoms());
   }
 };
 

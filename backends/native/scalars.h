@@ -41,7 +41,9 @@ template <class R> SHARED_CODE inline R real_part(R a) { return a; }
 template <class R> SHARED_CODE inline R abs2(Complex<R> a) { return a.re * a.re + a.im * a.im; }
 template <class R> SHARED_CODE inline R abs2(R a) { return a * a; }
 template <class R> SHARED_CODE inline R at_least(R a, R floor) { return a > floor ? a : floor; }
-template <class R> SHARED_CODE inline R at_most(R a, R ceiling) { return a < ceiling ? a : ceiling; }
+template <class R> SHARED_CODE inline R at_most(R a, R ceiling) {
+  return a < ceiling ? a : ceiling;
+}
 
 template <class Scalar> SHARED_CODE inline Scalar from_real(RealOf<Scalar> value) {
   if constexpr (sizeof(Scalar) == sizeof(value))
@@ -69,6 +71,52 @@ template <class Scalar> SHARED_CODE void copy(Scalar *out, const Scalar *in, Ind
 template <class Scalar> SHARED_CODE void clear(Scalar *out, Index length) {
   each(length, [=](Index t) { store(out[t], Scalar{}); });
 }
+
+// Moves the last `gap` of `length` values to the front, and leaves zeros behind.
+template <class Value> SHARED_CODE void fill_gap(Value *values, Index gap, Index length) {
+  for (Index t = 0; t < gap; ++t) {
+    values[t] = values[length - gap + t];
+    values[length - gap + t] = Value{};
+  }
+}
+
+#ifdef __CUDACC__
+
+// The three loops below, for a block: a thread goes down a whole column between two barriers.
+
+template <class Scalar, class Weight, class Row>
+SHARED_CODE void add_rows(Scalar *out, Index length, Index count, Weight weight, Row row) {
+  each(length, [=](Index t) {
+    Scalar sum = out[t];
+    for (Index i = 0; i < count; ++i)
+      sum = sum + weight(i) * row(i)[t];
+    out[t] = sum;
+  });
+}
+
+template <class Scalar>
+SHARED_CODE void subtract_multiples(Scalar *rows, Index stride, Index count, Index k,
+                                    RealOf<Scalar> factor, const Scalar *row, Index length) {
+  const auto subtract = [=](Scalar *own, Index t) { own[t] = own[t] - own[k] * factor * row[t]; };
+  each(length, [=](Index t) {
+    for (Index i = 0; i < count && t != k; ++i)
+      subtract(rows + i * stride, t);
+  });
+  each(count, [=](Index i) { subtract(rows + i * stride, k); }); // last, as all the others read it
+}
+
+template <class Scalar, class Square>
+SHARED_CODE void sum_down(RealOf<Scalar> *out, const Scalar *rows, Index stride, Index count,
+                          Index length, Square square) {
+  each(length, [=](Index t) {
+    RealOf<Scalar> sum = 0;
+    for (Index i = 0; i < count; ++i)
+      sum += square(rows[i * stride + t]);
+    out[t] = sum;
+  });
+}
+
+#else
 
 // out += sum of weight(i) * row(i). Four rows at a time spare loads and stores of `out`.
 template <class Scalar, class Weight, class Row>
@@ -105,14 +153,6 @@ SHARED_CODE void subtract_multiples(Scalar *rows, Index stride, Index count, Ind
   }
 }
 
-// Moves the last `gap` of `length` values to the front, and leaves zeros behind.
-template <class Value> SHARED_CODE void fill_gap(Value *values, Index gap, Index length) {
-  for (Index t = 0; t < gap; ++t) {
-    values[t] = values[length - gap + t];
-    values[length - gap + t] = Value{};
-  }
-}
-
 // out = the sum of square(entry) down `count` rows, `stride` apart.
 template <class Scalar, class Square>
 SHARED_CODE void sum_down(RealOf<Scalar> *out, const Scalar *rows, Index stride, Index count,
@@ -128,5 +168,7 @@ SHARED_CODE void sum_down(RealOf<Scalar> *out, const Scalar *rows, Index stride,
     each(length, [=](Index t) { out[t] += square(r[t]); });
   }
 }
+
+#endif
 
 } // namespace mmv

@@ -31,7 +31,8 @@ public:
 
   SHARED_CODE void solve(Index problem) {
     const Real mean_error = weigh_rows(problem), share = Real(task_.measured_share);
-    const Real count = total<Real>(n_, [active = active_](Index t) { return active[t]; }) + Real(1e-3);
+    const Real count =
+        total<Real>(n_, [active = active_](Index t) { return active[t]; }) + Real(1e-3);
     for (Index j = 0; j < task_.signals; ++j)
       project(problem * task_.signals + j, errors_[j], count);
     each(1, [&](Index) {
@@ -60,7 +61,8 @@ private:
       return value;
   }
 
-  // Finds each signal's error, the odds and the chance that each row is active. Returns the mean error.
+  // Finds each signal's error, the odds and the chance that each row is active. Returns the mean
+  // error.
   SHARED_CODE Real weigh_rows(Index problem) {
     Real *active = active_, mean_error = 0, offset = 0;
     const Real floor = floor_, least = at_least(Real(1 - task_.measured_share), Real(0.1));

@@ -59,10 +59,10 @@ private:
     const Index stride = task_.start_width * columns.size;
     const Scalar *coefficients = static_cast<const Scalar *>(task_.coefficients);
     const Scalar *correlations = static_cast<const Scalar *>(task_.correlations);
-    tableau_.reset(problem_,
-                   static_cast<const InDouble<Scalar> *>(task_.residual) + first * columns.m,
-                   task_.factor[problem_], correlations ? correlations + first * columns.n : nullptr,
-                   task_.start_misfit[problem_]);
+    tableau_.reset(
+        problem_, static_cast<const InDouble<Scalar> *>(task_.residual) + first * columns.m,
+        task_.factor[problem_], correlations ? correlations + first * columns.n : nullptr,
+        task_.start_misfit[problem_]);
     for (Index slot = 0; slot < task_.start_width && coefficients; ++slot)
       if (start[slot] >= 0)
         tableau_.penalise(start[slot], coefficients + first * stride + slot * columns.size, stride,
@@ -99,7 +99,10 @@ private:
     const auto *losses = tableau_.losses(true);
     Index slot = task_.fixed;
     for (Index other = slot + 1; other < tableau_.count; ++other)
-      slot = losses[other] < losses[slot] || (losses[other] == losses[slot] && tableau_.groups[other] < tableau_.groups[slot]) ? other : slot;
+      slot = losses[other] < losses[slot] || (losses[other] == losses[slot] &&
+                                              tableau_.groups[other] < tableau_.groups[slot])
+                 ? other
+                 : slot;
     return {losses[slot], slot};
   }
 
@@ -113,7 +116,7 @@ private:
     }
   }
 
-  SHARED_CODE bool swap_to_a_minimum() {
+  SHARED_ONCE bool swap_to_a_minimum() {
     Index done = 0;
     for (; done < task_.swaps && tableau_.misfit > enough_ && !stop_(); ++done) {
       const Swap best = tableau_.best_swap(task_.fixed);

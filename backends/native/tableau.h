@@ -1,6 +1,7 @@
 // One problem's sweep tableau. mmv_gpu/_methods/auto/tableau.py defines it, and explains the table.
-// Here the slots in use are kept at the front. Until the first drop or swap their rows [W H] are only
-// in echelon form, zero at the columns of earlier slots: an addition then writes to none of them.
+// Here the slots in use are kept at the front. Until the first drop or swap their rows [W H] are
+// only in echelon form, zero at the columns of earlier slots: an addition then writes to none of
+// them.
 #pragma once
 
 #include "correlations.h"
@@ -98,14 +99,14 @@ public:
     });
   }
 
-  SHARED_CODE Largest<Real> best_addition() {
+  SHARED_ONCE Largest<Real> best_addition() {
     for (Index c = 0; c < columns_.channels; ++c)
       price_groups(table(c), distances(c), c > 0);
     return largest(gains_, choices_);
   }
 
   // The rise of the misfit without each slot. If `is_signed`, see the definition.
-  SHARED_CODE const Real *losses(bool is_signed) {
+  SHARED_ONCE const Real *losses(bool is_signed) {
     const int sign = is_signed && columns_.nonnegative ? -1 : 0;
     each(count, [&](Index slot) {
       Real loss = 0;
@@ -118,7 +119,7 @@ public:
     return losses_;
   }
 
-  SHARED_CODE Swap best_swap(Index fixed) {
+  SHARED_ONCE Swap best_swap(Index fixed) {
     const bool single_rows = size_ == 1 && columns_.channels == 1;
     const Real threat = single_rows ? largest_threat() : 0;
     losses(false);
@@ -137,7 +138,7 @@ public:
     return best;
   }
 
-  SHARED_CODE void add(Index group) {
+  SHARED_ONCE void add(Index group) {
     each(1, [&](Index) {
       groups[count] = group, open_[group] = 0;
       for (Index a = 0; a < size_; ++a)
@@ -149,7 +150,7 @@ public:
     ++count;
   }
 
-  SHARED_CODE void drop(Index slot) {
+  SHARED_ONCE void drop(Index slot) {
     if (slot + 1 < count || size_ > 1) // the last row is always reduced, and no other holds it
       reduce();
     const Index rows = count * size_, first = slot * size_, after = rows - first;
@@ -177,7 +178,7 @@ private:
   Index first_channel_ = 0;
   bool is_reduced_ = false;
   Scalar *tables_, *distances_, *trial_, *trial_distances_, *row_, *residual_;
-  Index *pivots_;  // each row's column
+  Index *pivots_;                             // each row's column
   Real *energies_, *gains_, *open_, *losses_; // `open_` is 0 for chosen groups, and else 1
 
   SHARED_CODE Scalar *table(Index c) const { return tables_ + c * height_ * stride_; }
@@ -187,7 +188,7 @@ private:
   // The groups' distances, and after them the diagonal blocks of H.
   SHARED_CODE Scalar *distances(Index c) const { return distances_ + c * stride_ * size_; }
 
-  SHARED_CODE void reduce() {
+  SHARED_ONCE void reduce() {
     const Index rows = count * size_;
     for (Index c = 0; c < columns_.channels && !is_reduced_; ++c)
       for (Index r = 0; r < rows; ++r)
@@ -208,7 +209,7 @@ private:
   }
 
   // Clears `row` at the pivots of the rows from `first` to `last`, by subtracting those.
-  SHARED_CODE void eliminate(Index c, Scalar *row, Index first, Index last) {
+  SHARED_ONCE void eliminate(Index c, Scalar *row, Index first, Index last) {
     const Scalar *rows = table(c) + signals_ * stride_;
     for (Index i = first; i < last; i += 4) {
       const Index some = last - i < 4 ? last - i : 4;
@@ -243,9 +244,8 @@ private:
     const Index k = pivots_[place], length = whole_vectors(n_ + place + 1);
     Scalar *t = table(c), *row = t + (signals_ + place) * stride_;
     load_gram_row(c, k, row);
-    each(stride_ - n_, [=, tail = row + n_](Index i) {
-      store(tail[i], from_real<Scalar>(Real(i == place)));
-    });
+    each(stride_ - n_,
+         [=, tail = row + n_](Index i) { store(tail[i], from_real<Scalar>(Real(i == place))); });
     if (is_reduced_)
       project_out(c, row, place);
     else
@@ -253,8 +253,7 @@ private:
     const Real weight = 1 / at_least(real_part(row[k]), Real(columns_.ridge));
     move_distances(distances(c), row, place + 1, -weight);
     each(length, [=](Index i) { store(row[i], row[i] * weight); });
-    for (Index j = 0; j < signals_; ++j)
-      misfit -= abs2(t[j * stride_ + k]) * weight;
+    misfit -= energy_at(t, k) * weight;
     subtract_multiples(t, stride_, signals_ + is_reduced_ * place, k, Real(1), row, length);
   }
 
@@ -269,20 +268,26 @@ private:
   }
 
   // Empties the reduced row and column `place` of a table's `rows`. Returns the misfit's rise.
-  SHARED_CODE double sweep_out(Scalar *t, Scalar *distances, Index rows, Index place) {
+  SHARED_ONCE double sweep_out(Scalar *t, Scalar *distances, Index rows, Index place) {
     const Index k = n_ + place, length = whole_vectors(n_ + rows);
     copy(row_, t + (signals_ + place) * stride_, length);
     const Real weight = 1 / at_least(real_part(row_[k]), Real(1e-30));
-    double loss = 0;
-    for (Index j = 0; j < signals_; ++j)
-      loss += abs2(t[j * stride_ + k]) * weight;
+    const Real loss = energy_at(t, k) * weight;
     subtract_multiples(t, stride_, signals_ + rows, k, weight, row_, length);
     move_distances(distances, row_, rows, weight);
     return loss;
   }
 
+  // Of the signals' rows of `t`, in column `k`.
+  SHARED_CODE Real energy_at(const Scalar *t, Index k) const {
+    Real sum = 0;
+    for (Index j = 0; j < signals_; ++j)
+      sum += abs2(t[j * stride_ + k]);
+    return sum;
+  }
+
   // What the distances gain, the blocks of H lose.
-  SHARED_CODE void move_distances(Scalar *distances, const Scalar *row, Index rows,
+  SHARED_ONCE void move_distances(Scalar *distances, const Scalar *row, Index rows,
                                   Real weight) const {
     add_blocks(distances, row, choices_, weight);
     add_blocks(distances + n_ * size_, row + n_, (rows + size_ - 1) / size_, -weight);
@@ -303,14 +308,10 @@ private:
   }
 
   // tr(X D⁻¹ Xᴴ) for one group. With a `sign`, only the entries of that sign count.
-  SHARED_CODE Real explained(const Scalar *values, const Scalar *block, Real least,
+  SHARED_ONCE Real explained(const Scalar *values, const Scalar *block, Real least,
                              int sign) const {
-    if (size_ == 1 && !sign) {
-      Real total = 0;
-      for (Index j = 0; j < signals_; ++j)
-        total += abs2(values[j * stride_]);
-      return total / at_least(real_part(*block), least);
-    }
+    if (size_ == 1 && !sign)
+      return energy_at(values, 0) / at_least(real_part(*block), least);
     Scalar ratios[kLargestGroup][kLargestGroup], x[kLargestGroup];
     Real pivots[kLargestGroup], weights[kLargestGroup], total = 0;
     for (Index a = 0; a < size_; ++a) {
@@ -336,7 +337,7 @@ private:
   }
 
   // Each open group's gain against the residual in the first rows of `t`, into `gains_`.
-  SHARED_CODE void price_groups(const Scalar *t, const Scalar *distances, bool accumulate) {
+  SHARED_ONCE void price_groups(const Scalar *t, const Scalar *distances, bool accumulate) {
     Real *gains = gains_, *energies = energies_;
     const Real *open = open_, least = least_;
     const Index size = size_;

@@ -5,8 +5,11 @@
 
 #ifdef __CUDACC__
 #define SHARED_CODE __device__
+// For a long function with several callers: a user waits while NVRTC compiles each inlined copy.
+#define SHARED_ONCE __device__ __attribute__((noinline))
 #else
 #define SHARED_CODE
+#define SHARED_ONCE
 #include <cmath>
 #endif
 
@@ -23,8 +26,10 @@ template <class Real> struct Largest {
 
 constexpr int kMostThreads = 256;
 
+// A thread has few turns in these loops, and unrolling them would multiply NVRTC's time.
 template <class Body> SHARED_CODE void each(Index count, Body body) {
   __syncthreads();
+#pragma unroll 1
   for (Index t = threadIdx.x; t < count; t += blockDim.x)
     body(t);
   __syncthreads();
@@ -35,6 +40,7 @@ template <class Real> SHARED_CODE Largest<Real> largest(const Real *values, Inde
   __shared__ Largest<Real> found[kMostThreads];
   Largest<Real> own{0, -1};
   __syncthreads();
+#pragma unroll 1
   for (Index t = threadIdx.x; t < count; t += blockDim.x)
     if (values[t] > own.value)
       own = {values[t], t};
@@ -55,6 +61,7 @@ template <class Real, class Term> SHARED_CODE Real total(Index count, Term term)
   __shared__ Real sums[kMostThreads];
   Real own = 0;
   __syncthreads();
+#pragma unroll 1
   for (Index t = threadIdx.x; t < count; t += blockDim.x)
     own += term(t);
   sums[threadIdx.x] = own;

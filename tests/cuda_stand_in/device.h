@@ -13,10 +13,12 @@
 #define __forceinline__ inline
 #define __launch_bounds__(...)
 #define __align__(bytes) __attribute__((aligned(bytes)))
-#define __shared__ static  // one block runs at a time
+#define __shared__ static // one block runs at a time
 #define __CUDACC_VER_MAJOR__ 13
 
-struct dim3 { unsigned x, y, z; };
+struct dim3 {
+  unsigned x, y, z;
+};
 constexpr int warpSize = 32;
 
 #pragma GCC visibility push(default)
@@ -73,8 +75,8 @@ inline double __hiloint2double(int high, int low) {
 inline float rsqrt(float x) { return 1 / sqrtf(x); }
 inline double rsqrt(double x) { return 1 / sqrt(x); }
 
-#define STAND_IN_EXTREMES(T)                       \
-  inline T min(T a, T b) { return a < b ? a : b; } \
+#define STAND_IN_EXTREMES(T)                                                                       \
+  inline T min(T a, T b) { return a < b ? a : b; }                                                 \
   inline T max(T a, T b) { return a > b ? a : b; }
 STAND_IN_EXTREMES(int)
 STAND_IN_EXTREMES(unsigned)
@@ -88,11 +90,19 @@ inline double min(double a, double b) { return fmin(a, b); }
 inline double max(double a, double b) { return fmax(a, b); }
 
 // Threads take turns only at barriers, so every update is atomic.
-template <class T, class V> T atomicExch(T* at, V value) { T old = *at; *at = value; return old; }
-template <class T, class V> T atomicAdd(T* at, V value) { return atomicExch(at, *at + T(value)); }
-template <class T, class V> T atomicOr(T* at, V value) { return atomicExch(at, *at | T(value)); }
-template <class T, class V> T atomicMin(T* at, V value) { return atomicExch(at, min(*at, T(value))); }
-template <class T, class V> T atomicMax(T* at, V value) { return atomicExch(at, max(*at, T(value))); }
+template <class T, class V> T atomicExch(T *at, V value) {
+  T old = *at;
+  *at = value;
+  return old;
+}
+template <class T, class V> T atomicAdd(T *at, V value) { return atomicExch(at, *at + T(value)); }
+template <class T, class V> T atomicOr(T *at, V value) { return atomicExch(at, *at | T(value)); }
+template <class T, class V> T atomicMin(T *at, V value) {
+  return atomicExch(at, min(*at, T(value)));
+}
+template <class T, class V> T atomicMax(T *at, V value) {
+  return atomicExch(at, max(*at, T(value)));
+}
 
 #ifdef STAND_IN_COMPLEX
 #include <cupy/complex.cuh>
@@ -103,13 +113,14 @@ template <class T, class V> T atomicMax(T* at, V value) { return atomicExch(at, 
 // Calls a kernel with cuLaunchKernel's list of pointers to its arguments.
 template <int... At> struct StandInPositions {};
 template <class... Parameter, int... At>
-inline void stand_in_call(void (*kernel)(Parameter...), void** given, StandInPositions<At...>) {
-  kernel(*(Parameter*)given[At]...);
+inline void stand_in_call(void (*kernel)(Parameter...), void **given, StandInPositions<At...>) {
+  kernel(*(Parameter *)given[At]...);
 }
-template <class... Parameter> inline void stand_in_call(void (*kernel)(Parameter...), void** given) {
+template <class... Parameter>
+inline void stand_in_call(void (*kernel)(Parameter...), void **given) {
   stand_in_call(kernel, given, StandInPositions<__integer_pack(int(sizeof...(Parameter)))...>{});
 }
-#define STAND_IN_ENTRY(name, ...)                                             \
-  extern "C" __attribute__((visibility("default"))) void name(void** given) { \
-    stand_in_call(&__VA_ARGS__, given);                                       \
+#define STAND_IN_ENTRY(name, ...)                                                                  \
+  extern "C" __attribute__((visibility("default"))) void name(void **given) {                      \
+    stand_in_call(&__VA_ARGS__, given);                                                            \
   }

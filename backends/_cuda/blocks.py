@@ -1,0 +1,70 @@
+"""Launching a task of `_tasks.py` with one block for each problem, as in blocks.cuh."""
+
+import struct
+from typing import Any
+
+import cupy
+import numpy as np
+
+from .kernel import WARP, Kernel, power_of_two
+
+_TYPE_NAMES = {
+    "float32": "float",
+    "float64": "double",
+    "complex64": "mmv::Complex<float>",
+    "complex128": "mmv::Complex<double>",
+}
+_MOST_THREADS = 256  # as kMostThreads in team.h; so many may use any number of registers
+_MOST_BLOCKS = 2048  # more than any GPU runs at once
+_MOST_WORKSPACE_BYTES = 2**28
+"""For all blocks together, unless one alone needs more."""
+_MOST_SHARED_BYTES = 2**14
+"""A workspace up to this size is in shared memory, and still leaves room for several blocks."""
+_ALIGNMENT = 64  # of each part of an Arena
+
+
+def block_kernel(name: str) -> Kernel:
+    return Kernel(name, _TYPE_NAMES)
+
+
+def arena_bytes(*parts: int) -> int:
+    """What an Arena needs to hand out parts of so many bytes."""
+    return sum(-(-part // _ALIGNMENT) * _ALIGNMENT for part in parts)
+
+
+def launch_blocks(kernel: Any, fields: list[Any], workspace: int, width: int) -> None:
+    """The first of the `fields` is the number of problems.
+
+    Each needs `workspace` bytes, and has loops about `width` long to share among its threads.
+    """
+    in_shared = workspace <= _MOST_SHARED_BYTES
+    blocks, memory = min(fields[0], _MOST_BLOCKS), None
+    if not in_shared:
+        blocks = min(blocks, max(_MOST_WORKSPACE_BYTES // workspace, 1))
+        memory = _workspaces(blocks, workspace)
+        blocks = len(memory)
+    task = b"".join(map(_packed, fields))
+    kernel(
+        (blocks,),
+        (power_of_two(width // 2, WARP, _MOST_THREADS),),
+        (np.frombuffer(task, f"V{len(task)}"), memory, np.int64(workspace)),
+        shared_mem=workspace * in_shared,
+    )
+
+
+def _workspaces(count: int, size: int) -> Any:
+    """As many as there is room for: fewer blocks do the same work."""
+    while count > 1:
+        try:
+            return cupy.empty((count, size), np.uint8)
+        except MemoryError:
+            count //= 2
+    return cupy.empty((1, size), np.uint8)
+
+
+def _packed(field: Any) -> bytes:
+    if isinstance(field, cupy.ndarray):
+        return struct.pack("Q", field.data.ptr)
+    return (
+        struct.pack("d", field) if isinstance(field, float) else struct.pack("q", int(field or 0))
+    )

@@ -1,0 +1,98 @@
+"""What the kernels of the hot operations are checked on, and the definitions they are held to."""
+
+from collections.abc import Iterator
+from inspect import unwrap
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmv_gpu._core.fit import least_squares
+from mmv_gpu._methods.auto.soft_projection import Belief, Model, soft_projection
+from mmv_gpu._methods.auto.stepwise import Rules, Start, stepwise
+from mmv_gpu._methods.auto.tableau import Columns
+from mmv_gpu._sensing.unit import UnitSensing
+from mmv_gpu.backend import Array, Backend
+
+from .operations import draw
+
+Example = tuple[Any, ...]
+
+defined_soft_projection = unwrap(soft_projection)
+
+
+def _unit_rows(dtype: Any, *shape: int) -> NDArray[Any]:
+    rows = draw(np.result_type(dtype, np.float64), *shape)
+    return np.asarray(rows / np.linalg.norm(rows, axis=-1, keepdims=True))
+
+
+def exchanges(dtype: Any) -> Iterator[Example]:
+    """Single rows of a shared Φ, by its Gram matrix; then groups and channels, along a path."""
+    yield _exchange(dtype, groups=300, size=1, channels=1, is_plain=True)
+    yield _exchange(dtype, groups=12, size=2, channels=2, is_plain=False)
+
+
+def _exchange(dtype: Any, groups: int, size: int, channels: int, is_plain: bool) -> Example:
+    batch, signals, m, n, ridge = 2, 3, 30, groups * size, 1e-5
+    vectors = _unit_rows(dtype, batch, channels, n + signals, m)
+    matrix, y = vectors[: 1 if is_plain else batch, :, :n].mT, vectors[:, :, n:].copy()
+    gram = matrix.mT @ matrix.conj()
+    blocks = np.einsum("pcgagb->pcgab", gram.reshape(*gram.shape[:2], *(groups, size) * 2))
+    matrix, gram, blocks = (
+        one.astype(dtype) for one in (matrix, gram, blocks + ridge * np.eye(size))
+    )
+    columns = Columns(matrix, gram if is_plain else None, blocks, ridge, 1e-4)
+    ones, most = np.ones(batch), np.array([4, 3])
+    start = Start(np.array([[0, 5, 7], [3, -1, 9]]), None, y, ones, channels * signals * ones, 0.0)
+    rules = Rules(
+        most, np.zeros((1, 5)), 0 * most, 0 * ones, 1e-9 * ones, most // 2,
+        fixed=0, nonnegative=False, least_gain=1e-3, rounds=2, swaps=20, path=not is_plain,
+    )  # fmt: skip
+    return columns, start, rules, (y @ matrix.conj()).astype(dtype) if is_plain else None
+
+
+def defined_stepwise(
+    backend: Backend, columns: Columns, start: Start, rules: Rules, _correlations: Array
+) -> Any:
+    return unwrap(stepwise)(backend, columns, start, rules, lambda: None)
+
+
+def in_any_slots(selection: Example) -> Example:
+    """Which groups are chosen, and the misfit and gain to the digits that any tableau has."""
+    groups, misfit, gain = selection
+    held = (groups[..., None] == np.arange(groups.max() + 1)).any(axis=-2)
+    return held, misfit.astype(np.float32), gain.astype(np.float32)
+
+
+def beliefs(dtype: Any) -> Iterator[Example]:
+    real = np.finfo(dtype).dtype
+    for size, n in [(1, 300), (3, 45)]:
+        v, anchor = draw(dtype, 2, 2, size, 3, n) / 4
+        v[..., : 2 * size] *= 4
+        shapes = [(2, size, 3, 1), (2, size, 3, 1), (2, 1), (2, n // size), (2,), (2,)]
+        now = Belief(anchor / 4, *(0.1 + abs(draw(real, *shape)) % 0.5 for shape in shapes))
+        yield v, now, Model(0.3, size, size > 1 and dtype == real, size == 1, 0.85)
+
+
+def fits(dtype: Any) -> Iterator[Example]:
+    """Columns from a shared table, one of them twice; then each problem's own, in groups."""
+    places = np.arange(40).reshape(2, 20)
+    places[1, 7] = places[1, 2]
+    vectors = _unit_rows(dtype, 2, 1, 43, 70)
+    yield vectors[:1, :, :40], places, vectors[:, :, 40:], places % 9 != 4, 1, 0.0, 1e-13
+    vectors = _unit_rows(dtype, 2, 2, 8, 20)
+    yield vectors[:, :, :6], None, vectors[:, :, 6:], np.eye(2, 3) == 0, 2, 0.1, 1e-13
+
+
+def defined_least_squares(
+    backend: Backend, table: Array, places: Array, y: Array, used: Array, _size: int, *ridges: float
+) -> Any:
+    rows = np.tile(np.arange(table.shape[2]), (len(y), 1)) if places is None else places
+    unit = UnitSensing.from_columns(backend, table)
+    return unwrap(least_squares)(backend, unit, y, rows, used, *ridges)
+
+
+def with_single_blocks(regression: Example) -> Example:
+    """The inverse Gram matrix may come from a factor in single precision."""
+    coefficients, residual, blocks, used = regression
+    return coefficients, residual, blocks.astype(np.complex64), used

@@ -1,0 +1,7 @@
+#include "../native/soft_projection.h"
+#include "blocks.cuh"
+
+template <class Scalar>
+__global__ void soft_projection(mmv::SoftProjectionTask task, char *workspaces, mmv::Index bytes) {
+  mmv::solve_all<mmv::SoftProjection<Scalar, mmv::NeverStop>>(task, workspaces, bytes);
+}
