@@ -1,33 +1,109 @@
-"""The solver as a scikit-learn regressor. Needs the extra `sklearn`."""
+"""The solver as scikit-learn regressors. Needs the extra `sklearn`."""
 
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from mmv_gpu._core.settings import switch, whole_number
-from mmv_gpu._fields.centring import column_means, without_mean
+from mmv_gpu._core.settings import is_dominant, read_include, switch, whole_number
+from mmv_gpu._fields.cross_validation import Search, make_folds, overfitting_allowed
+from mmv_gpu._fields.regression import LeastSquares, Samples, target_scales
 from mmv_gpu._solver import solve
 from mmv_gpu._system.extras import require_extra
 
 require_extra("sklearn", "sklearn", "mmv_gpu.estimator")
 
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+from sklearn.model_selection import KFold, check_cv  # noqa: E402
+from sklearn.utils.parallel import Parallel, delayed  # noqa: E402
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
 
-__all__ = ["JointSparseRegressor"]
+__all__ = ["JointSparseRegressor", "JointSparseRegressorCV"]
 
 _ACCEPTED: dict[str, Any] = {"accept_sparse": ("csr", "csc"), "dtype": (np.float64, np.float32)}
 
 
-class JointSparseRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
-    """Least squares on a few features that all targets share, without shrinkage.
+class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
+    """What the two share: reading the data and the settings, and the fitted linear model."""
+
+    # Not a setting. It is how SelectFromModel recognises a model with exact zeros; without it,
+    # the default threshold is the mean importance, which drops the weaker features of the support.
+    penalty = "l1"
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        """(n_samples, n_features) → (n_samples,) or (n_samples, n_targets), as y was."""
+        check_is_fitted(self)
+        X = validate_data(self, _unmasked_x(X), reset=False, **_ACCEPTED)
+        return np.asarray(X @ self.coef_.T + self.intercept_)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R², averaged over the targets, without the samples whose y is masked."""
+        y, sample_weight = _mask_as_weights(y, sample_weight)
+        return float(super().score(X, y, sample_weight))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _read(self, X: Any, y: Any, sample_weight: Any) -> tuple[Samples, tuple[int, ...]]:
+        """The samples, and the shape of one sample's y."""
+        least = 1 + switch("fit_intercept", self.fit_intercept)
+        y, sample_weight = _mask_as_weights(y, sample_weight)
+        X, y = validate_data(
+            self, _unmasked_x(X), y, multi_output=True, y_numeric=True, ensure_min_samples=least,
+            **_ACCEPTED,
+        )  # fmt: skip
+        y = y.toarray() if sparse.issparse(y) else y
+        weights = _read_weights(sample_weight, len(y))
+        if (present := np.count_nonzero(weights)) < least:
+            raise ValueError(
+                f"{present} sample(s) have an unmasked y and a sample_weight above zero, "
+                f"but the fit needs {least}"
+            )
+        targets = y.astype(np.float64).reshape(len(y), -1)
+        return Samples(X, targets, weights / weights.max()), y.shape[1:]
+
+    def _solver_options(self) -> dict[str, Any]:
+        size, features = whole_number("group_size", self.group_size, 1), self.n_features_in_
+        if features % size:
+            raise ValueError(f"group_size must be a divisor of the {features} features, not {size}")
+        return {
+            "nonnegative": self.nonnegative,
+            "group_size": size,
+            "include": () if self.include is None else read_include(self.include, features // size),
+            "effort": self.effort,
+            "device": self.device,
+        }
+
+    def _keep(
+        self, problem: LeastSquares, result: Any, shape: tuple[int, ...], scales: Any = 1
+    ) -> Self:
+        """Set the model from the solver's `result`, for targets that were divided by `scales`."""
+        dtype = problem.y.dtype
+        self.coef_: NDArray[Any] = (result.solution * scales).T.reshape(*shape, -1).astype(dtype)
+        intercept = problem.intercept(result.solution) * scales
+        self.intercept_ = intercept.reshape(shape).astype(dtype)[()]
+        self.support_: NDArray[np.bool_] = result.support
+        return self
+
+
+class JointSparseRegressor(_Regressor):
+    """Least squares on a few features that all targets share, by default without shrinkage.
 
     Args:
-        sparsity: The most features to use, or None to find the number from the data.
+        sparsity: The most features (or groups) to use; None to find the number from the data; or
+            "dominant" for only those that stand out from the model's own error.
         fit_intercept: Whether each target gets a constant term, which `sparsity` does not count.
         device: Where to fit, as for `mmv_gpu.solve`. Sparse X needs the CPU.
+        ridge: Shrinkage without units: `Ridge`'s alpha / n_samples, on standardised features.
+        nonnegative: Whether no coefficient is negative. The intercept may be.
+        group_size: Consecutive features that enter or leave together.
+        include: The features (or groups) always in use, as numbers or a boolean mask. `sparsity`
+            counts them.
+        effort: How hard to search: "fast", "normal" or "thorough".
 
     Attributes:
         coef_: (n_targets, n_features), or (n_features,) for a one-dimensional y.
@@ -35,46 +111,154 @@ class JointSparseRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # 
         support_: Boolean (n_features,): the features in use.
     """
 
-    # Not a setting. It is how SelectFromModel recognises a model with exact zeros; without it,
-    # the default threshold is the mean importance, which drops the weaker features of the support.
-    penalty = "l1"
-
     def __init__(
-        self, sparsity: int | None = None, fit_intercept: bool = True, device: object = None
+        self,
+        sparsity: int | str | None = None,
+        fit_intercept: bool = True,
+        device: object = None,
+        *,
+        ridge: float = 0.0,
+        nonnegative: bool = False,
+        group_size: int = 1,
+        include: Any = None,
+        effort: str = "normal",
     ) -> None:
         self.sparsity = sparsity
         self.fit_intercept = fit_intercept
         self.device = device
+        self.ridge = ridge
+        self.nonnegative = nonnegative
+        self.group_size = group_size
+        self.include = include
+        self.effort = effort
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit X, (n_samples, n_features), to y, (n_samples,) or (n_samples, n_targets)."""
-        centred = switch("fit_intercept", self.fit_intercept)
-        sparsity = None if self.sparsity is None else whole_number("sparsity", self.sparsity, 0)
-        X, y = validate_data(
-            self, X, y, multi_output=True, y_numeric=True, ensure_min_samples=1 + centred,
-            **_ACCEPTED,
-        )  # fmt: skip
-        y = y.toarray() if sparse.issparse(y) else y
-        y = y.astype(np.float64)
-        phi, targets = (without_mean(X), without_mean(y)) if centred else (X, y)
-        if sparsity is not None:
-            sparsity = min(sparsity, *phi.shape)  # a grid or a small fold may ask for more
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle from an earlier release lacks the later settings.
+        super().__setstate__(vars(JointSparseRegressor()) | state)
 
-        # X alone sets the precision, as in scikit-learn's own linear models.
-        result = solve(phi, targets.astype(X.dtype), sparsity, device=self.device)
-        offset = column_means(y) - column_means(X) @ result.solution
-        self.coef_: NDArray[Any] = result.solution.T
-        self.intercept_ = (offset if centred else np.zeros_like(offset)).astype(X.dtype)[()]
-        self.support_: NDArray[np.bool_] = result.support
-        return self
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit X, (n_samples, n_features), to y, (n_samples,) or (n_samples, n_targets).
 
-    def predict(self, X: Any) -> NDArray[Any]:
-        """(n_samples, n_features) → (n_samples,) or (n_samples, n_targets), as y was."""
-        check_is_fitted(self)
-        X = validate_data(self, X, reset=False, **_ACCEPTED)
-        return np.asarray(X @ self.coef_.T + self.intercept_)
+        A sample is left out if its `sample_weight`, (n_samples,), is zero or its y is masked.
+        """
+        samples, shape = self._read(X, y, sample_weight)
+        options = self._solver_options()
+        problem = LeastSquares.of(samples, self.fit_intercept)
+        sparsity = self.sparsity
+        if sparsity is not None and not is_dominant(sparsity):
+            most = problem.most_groups(options["group_size"])  # a small fold may have fewer
+            sparsity = min(whole_number("sparsity", sparsity, 0), most)
+        result = solve(problem.phi, problem.y, sparsity, ridge=self.ridge, **options)
+        return self._keep(problem, result, shape)
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
+
+class JointSparseRegressorCV(_Regressor):
+    """`JointSparseRegressor` on standardised targets, with count and ridge by cross-validation.
+
+    Args:
+        max_sparsity: The most features (or groups) to try, or None for as many as help.
+        cv: A number of consecutive folds, a splitter, or pairs of training and test rows, as in
+            scikit-learn. None is five shuffled folds, the same at every fit.
+        n_jobs: The folds to fit at once, as in scikit-learn.
+        fit_intercept, device, nonnegative, group_size, include, effort: As for
+            `JointSparseRegressor`.
+
+    Attributes:
+        coef_, intercept_, support_: As for `JointSparseRegressor`, in the units of y.
+        sparsity_, ridge_: The choice, with which all samples were then fitted.
+        cv_results_: The arrays "sparsity", "ridge" and "mse", with an entry for each pair tried.
+            The error is that of the standardised targets on held-out samples.
+    """
+
+    def __init__(
+        self,
+        *,
+        max_sparsity: int | None = None,
+        cv: Any = None,
+        n_jobs: int | None = None,
+        fit_intercept: bool = True,
+        device: object = None,
+        nonnegative: bool = False,
+        group_size: int = 1,
+        include: Any = None,
+        effort: str = "fast",
+    ) -> None:
+        self.max_sparsity = max_sparsity
+        self.cv = cv
+        self.n_jobs = n_jobs
+        self.fit_intercept = fit_intercept
+        self.device = device
+        self.nonnegative = nonnegative
+        self.group_size = group_size
+        self.include = include
+        self.effort = effort
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """As `JointSparseRegressor.fit`. `groups`, (n_samples,), are labels for the splitter."""
+        samples, shape = self._read(X, y, sample_weight)
+        options, most = self._solver_options(), self.max_sparsity
+        if most is not None:
+            most = whole_number("max_sparsity", most, len(options["include"]))
+        splits = self._splits(samples, shape, groups)
+        scales = target_scales(samples, self.fit_intercept)
+        samples = samples._replace(y=samples.y / scales)
+
+        with Parallel(self.n_jobs) as parallel:
+
+            def each(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+                return list(parallel(delayed(function)(item) for item in items))
+
+            folds = make_folds(samples, splits, self.fit_intercept, each)
+            search = Search(folds, most, options, each)
+            self.sparsity_, self.ridge_ = search.run()
+        columns = zip(*((*pair, error) for pair, error in search.errors.items()), strict=True)
+        names = "sparsity", "ridge", "mse"
+        self.cv_results_ = dict(zip(names, map(np.array, columns), strict=True))
+
+        problem = LeastSquares.of(samples, self.fit_intercept)
+        with overfitting_allowed():
+            result = solve(problem.phi, problem.y, self.sparsity_, ridge=self.ridge_, **options)
+        return self._keep(problem, result, shape, scales)
+
+    def _splits(self, samples: Samples, shape: tuple[int, ...], groups: Any) -> list[Any]:
+        if self.cv is not None:
+            return list(check_cv(self.cv).split(samples.x, samples.y.reshape(-1, *shape), groups))
+        if groups is not None:
+            raise ValueError("groups needs a cv that uses them, such as GroupKFold()")
+        # Tables are often sorted, and consecutive folds would then differ in kind.
+        rows = np.flatnonzero(samples.weights)
+        splitter = KFold(min(5, max(len(rows), 2)), shuffle=True, random_state=0)
+        return [(rows[train], rows[test]) for train, test in splitter.split(rows)]
+
+
+def _unmasked_x(X: Any) -> Any:
+    """scikit-learn's checks would drop a mask and read what it hides."""
+    if isinstance(X, np.ma.MaskedArray) and np.ma.is_masked(X):
+        raise ValueError("X has masked entries: fill them in or drop those samples")
+    return X
+
+
+def _mask_as_weights(y: Any, sample_weight: Any) -> tuple[Any, Any]:
+    """y without its mask, and weights that are zero on the samples that it hid."""
+    if not (isinstance(y, np.ma.MaskedArray) and np.ma.is_masked(y)):
+        return y, sample_weight
+    hidden = np.ma.getmaskarray(y).reshape(len(y), -1)
+    if (partly := hidden.any(axis=1) & ~hidden.all(axis=1)).any():
+        raise ValueError(
+            f"y is masked for only some targets of sample {partly.argmax()}: mask whole samples, "
+            "as np.ma.mask_rows(y) does, or use mmv_gpu.solve, which takes any mask"
+        )
+    return y.filled(0), _read_weights(sample_weight, len(y)) * ~hidden[:, 0]
+
+
+def _read_weights(value: Any, samples: int) -> NDArray[np.float64]:
+    if value is None or np.isscalar(value):
+        value = np.full(samples, 1 if value is None else value)
+    elif isinstance(value, np.ma.MaskedArray):
+        value = value.filled(0)
+    weights = check_array(value, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
+    if weights.shape != (samples,):
+        raise ValueError(f"sample_weight must have shape ({samples},), not {weights.shape}")
+    if weights.min() < 0:
+        raise ValueError(f"sample_weight must not be negative, but holds {weights.min()}")
+    return np.asarray(weights)

@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from mmv_gpu._fields.centring import without_mean
-from mmv_gpu.estimator import JointSparseRegressor
+from mmv_gpu.estimator import JointSparseRegressor, JointSparseRegressorCV
 
 FEATURES = [3, 11, 20, 27]
 forms = pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix, sparse.coo_array])
@@ -32,7 +32,7 @@ def chosen(mask):
     return np.flatnonzero(mask).tolist()
 
 
-@parametrize_with_checks([JointSparseRegressor()])
+@parametrize_with_checks([JointSparseRegressor(), JointSparseRegressorCV()])
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
@@ -63,10 +63,12 @@ def test_shapes_and_precision():
 @forms
 def test_centring_keeps_inner_products_in_one_row_fewer(form):
     x, _ = regression(9)
-    reduced, centred = without_mean(form(x)), x - x.mean(axis=0)
+    weights = np.arange(1.0, 10)
+    reduced = without_mean(form(x), weights)
+    centred = np.sqrt(weights)[:, None] * (x - np.average(x, axis=0, weights=weights))
     rows = reduced @ np.eye(30)
     assert rows.shape == (8, 30)
-    np.testing.assert_allclose(rows.T @ rows, centred.T @ centred, atol=1e-12)
+    np.testing.assert_allclose(rows.T @ rows, centred.T @ centred, atol=1e-11)
     np.testing.assert_allclose(reduced.T @ np.eye(8), rows.T, atol=1e-12)
 
 

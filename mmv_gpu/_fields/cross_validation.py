@@ -1,0 +1,142 @@
+"""The count and the ridge that predict held-out samples best, from few calls of the solver."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmv_gpu._fields.regression import LeastSquares, Samples
+from mmv_gpu._solver import solve, solve_path
+
+_RIDGES = (0.0, 1e-5, 1e-3, 0.01, 0.1, 0.3, 1.0, 3.0, 10.0)
+_FIRST_RIDGE = _RIDGES.index(0.1)
+_FIRST_PATH = 24
+_LONGEST_PATH = 96
+"""A path's cost grows with the cube of its length; larger counts are tried singly."""
+_NEAR_THE_END = 0.7
+"""Errors are noisy, so a best count above this share of those tried calls for more."""
+_SLACK = 0.003
+"""A relative gain in error too small to be worth more features, or another ridge."""
+
+Errors: TypeAlias = dict[tuple[int, float], float]
+"""The held-out mean squared error at each (count, ridge)."""
+Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
+
+
+@contextmanager
+def overfitting_allowed() -> Iterator[None]:
+    """The solver warns of fits that may mean nothing. Here the held-out samples judge that."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=UserWarning, module=r"mmv_gpu\.")
+        yield
+
+
+class Fold(NamedTuple):
+    train: LeastSquares
+    test: Samples
+
+    def squared_errors(self, fits: NDArray[Any]) -> NDArray[np.float64]:
+        """(L, features, targets) coefficients → (L,) weighted sums over the test samples."""
+        used = np.flatnonzero(fits.any(axis=(0, 2)))
+        x, y, weights = self.test.x[:, used], self.test.y, self.test.weights
+        pairs = zip(fits[:, used].astype(np.float64), self.train.intercept(fits), strict=True)
+        return np.array([(weights @ (x @ fit + offset - y) ** 2).sum() for fit, offset in pairs])
+
+
+def make_folds(samples: Samples, splits: Iterable[Any], centred: bool, each: Map) -> list[Fold]:
+    """From pairs of training and test rows, less those that missing samples leave empty."""
+    weights = samples.weights
+    usable = [
+        (train, test)
+        for train, test in splits
+        if np.count_nonzero(weights[train]) > centred and weights[test].any()
+    ]
+    if not usable:
+        raise ValueError(
+            f"cv gave no split with a test sample and {1 + centred} or more training samples "
+            "of nonzero weight"
+        )
+    return each(partial(_make_fold, samples, centred), usable)
+
+
+def _make_fold(samples: Samples, centred: bool, split: Any) -> Fold:
+    train, test = (samples.take(rows) for rows in split)
+    return Fold(LeastSquares.of(train, centred).compressed(), test.present())
+
+
+def _fold_errors(ridge: float, length: int, options: dict[str, Any], fold: Fold) -> NDArray[Any]:
+    """At every count from 0 to `length`, or at `length` alone if that is too long for a path."""
+    phi, y = fold.train.phi, fold.train.y
+    with overfitting_allowed():
+        if not 0 < length <= _LONGEST_PATH:
+            return fold.squared_errors(solve(phi, y, length, ridge=ridge, **options).solution[None])
+        path = solve_path(phi, y, length, ridge=ridge, **options).solution
+    return fold.squared_errors(np.concatenate([np.zeros_like(path[:1]), path]))
+
+
+class Search:
+    """Steps from ridge to ridge while that helps, with paths only as long as they need be.
+
+    `options` are the solver's, with `include` as a tuple. `each` maps a function over the folds.
+    """
+
+    def __init__(
+        self, folds: list[Fold], max_sparsity: int | None, options: dict[str, Any], each: Map
+    ) -> None:
+        self._folds, self._options, self._each = folds, options, each
+        self._least = len(options["include"])
+        room = min(fold.train.most_groups(options["group_size"]) for fold in folds)
+        self._most = room if max_sparsity is None else min(room, max_sparsity)
+        self._path_length = min(self._least + _FIRST_PATH, self._most)
+        self._entries = sum(fold.test.weights.sum() for fold in folds) * folds[0].test.y.shape[1]
+        self._rounding = float(np.finfo(folds[0].train.y.dtype).eps) ** 1.5
+        self.errors: Errors = {}
+
+    def run(self) -> tuple[int, float]:
+        """The chosen count and ridge."""
+        first = best = self._try_ridge(_RIDGES[_FIRST_RIDGE])
+        for ridges in (_RIDGES[_FIRST_RIDGE - 1 :: -1], _RIDGES[_FIRST_RIDGE + 1 :]):
+            for ridge in ridges:
+                error = self._try_ridge(ridge)
+                if self._as_good_as(error) >= best:
+                    break
+                best = error
+            if best < first:
+                break
+        return self._simplest(self.errors)
+
+    def _try_ridge(self, ridge: float) -> float:
+        """The least error at any count."""
+        errors: Errors = {}
+        length = self._path_length
+        while True:
+            errors |= self._try_length(ridge, length)
+            if length == self._most or self._simplest(errors)[0] <= _NEAR_THE_END * length:
+                break
+            if length < _LONGEST_PATH:
+                length = self._path_length = min(2 * length, _LONGEST_PATH, self._most)
+            else:
+                length = min(math.ceil(1.25 * length), self._most)
+        self.errors |= errors
+        return min(errors.values())
+
+    def _try_length(self, ridge: float, length: int) -> Errors:
+        sums = self._each(partial(_fold_errors, ridge, length, self._options), self._folds)
+        means = np.sum(sums, axis=0) / self._entries
+        numbered = enumerate(means.tolist(), start=length + 1 - len(means))
+        return {(count, ridge): error for count, error in numbered if count >= self._least}
+
+    def _as_good_as(self, error: float) -> float:
+        """The largest error that counts as equal to this one."""
+        return error * (1 + _SLACK) + self._rounding
+
+    def _simplest(self, errors: Errors) -> tuple[int, float]:
+        """The least count that is as good as any, with its best ridge."""
+        enough = self._as_good_as(min(errors.values()))
+        good = (key for key, error in errors.items() if error <= enough)
+        return min(good, key=lambda key: (key[0], errors[key]))
