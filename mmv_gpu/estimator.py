@@ -1,5 +1,6 @@
 """The solver as scikit-learn regressors. Needs the extra `sklearn`."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, Self
 
@@ -23,6 +24,8 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 __all__ = ["JointSparseRegressor", "JointSparseRegressorCV"]
 
 _ACCEPTED: dict[str, Any] = {"accept_sparse": ("csr", "csc"), "dtype": (np.float64, np.float32)}
+_FEW_ENTRIES = 2**21
+"""Up to here cross-validation makes a sparse X dense, on which a path is several times quicker."""
 
 
 class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
@@ -200,15 +203,17 @@ class JointSparseRegressorCV(_Regressor):
         if most is not None:
             most = whole_number("max_sparsity", most, len(options["include"]))
         splits = self._splits(samples, shape, groups)
+        if sparse.issparse(samples.x) and math.prod(samples.x.shape) <= _FEW_ENTRIES:
+            samples = samples._replace(x=samples.x.toarray())
         scales = target_scales(samples, self.fit_intercept)
         samples = samples._replace(y=samples.y / scales)
+        folds = make_folds(samples, splits, self.fit_intercept)
 
         with Parallel(self.n_jobs) as parallel:
 
             def each(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
                 return list(parallel(delayed(function)(item) for item in items))
 
-            folds = make_folds(samples, splits, self.fit_intercept, each)
             search = Search(folds, most, options, each)
             self.sparsity_, self.ridge_ = search.run()
         columns = zip(*((*pair, error) for pair, error in search.errors.items()), strict=True)

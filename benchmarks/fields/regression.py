@@ -4,7 +4,6 @@ FOLDER holds any of the tables in data/multi-target of https://github.com/tsouma
 """
 
 import argparse
-import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -76,28 +75,30 @@ def tables(folder: Path, seed: int) -> Iterator[tuple[str, Array, Array]]:
         yield name, *case.draw(np.random.default_rng(seed))
 
 
-def measure(x: Array, y: Array, seed: int) -> Row:
-    """Each method's means over the same five shuffled folds."""
-    lasso = TransformedTargetRegressor(
-        make_pipeline(StandardScaler(), MultiTaskLassoCV()), transformer=StandardScaler()
-    )
-    methods = {
-        "ours": (JointSparseRegressorCV(), lambda fit: fit.coef_),
-        "lasso": (lasso, lambda fit: fit.regressor_[-1].coef_),
+def lasso(features: int) -> Any:
+    """On standardised features and targets, and with the inner folds of JointSparseRegressorCV."""
+    # With many features the least alphas of the default grid take minutes.
+    grid = {"eps": 0.01, "alphas": 30} if features > 100 else {}
+    search = MultiTaskLassoCV(cv=KFold(5, shuffle=True, random_state=0), **grid)
+    pipeline = make_pipeline(StandardScaler(), search)
+    return TransformedTargetRegressor(pipeline, transformer=StandardScaler())
+
+
+METHODS = {"ours": lambda _: JointSparseRegressorCV(), "lasso": lasso}
+
+
+def measure(method: str, x: Array, y: Array, seed: int) -> Row:
+    """Means over five shuffled folds."""
+    model, folds = METHODS[method](x.shape[1]), KFold(5, shuffle=True, random_state=seed)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the lasso's, at its least alphas
+        scores = cross_validate(model, x, y, cv=folds, return_estimator=True, error_score="raise")
+    fits = [fit.regressor_[-1] if method == "lasso" else fit for fit in scores["estimator"]]
+    return {
+        f"{method}: R²": float(scores["test_score"].mean()),
+        f"{method}: features": float(np.mean([fit.coef_.any(axis=0).sum() for fit in fits])),
+        f"{method}: seconds": float(scores["fit_time"].mean()),
     }
-    row: Row = {"shape": f"{len(x)} × {x.shape[1]} → {y.shape[1]}"}
-    folds = KFold(5, shuffle=True, random_state=seed)
-    for name, (model, coefficients) in methods.items():
-        start = time.perf_counter()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)  # the lasso's, at its least alphas
-            scores = cross_validate(model, x, y, cv=folds, return_estimator=True)
-        seconds = (time.perf_counter() - start) / 5
-        used = [coefficients(fit).any(axis=0).sum() for fit in scores["estimator"]]
-        row[f"{name}: R²"] = float(scores["test_score"].mean())
-        row[f"{name}: features"] = float(np.mean(used))
-        row[f"{name}: seconds"] = seconds
-    return row
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -108,10 +109,12 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     if not any((options.folder / f"{name}.arff").exists() for name in TARGETS):
         parser.error(f"{options.folder} holds none of {', '.join(TARGETS)} as an .arff file")
-    rows = [
-        {"table": name, **measure(x, y, options.seed)}
-        for name, x, y in tqdm(list(tables(options.folder, options.seed)), disable=None)
-    ]
+    rows = []
+    for name, x, y in tqdm(list(tables(options.folder, options.seed)), disable=None):
+        row: Row = {"table": name, "shape": f"{len(x)} × {x.shape[1]} → {y.shape[1]}"}
+        for method in METHODS:
+            row |= measure(method, x, y, options.seed)
+        rows.append(row)
     save(options.out / "regression.json", {"seed": options.seed, "tables": rows})
     print(markdown_table(rows))
 

@@ -20,8 +20,14 @@ _LONGEST_PATH = 96
 """A path's cost grows with the cube of its length; larger counts are tried singly."""
 _NEAR_THE_END = 0.7
 """Errors are noisy, so a best count above this share of those tried calls for more."""
-_SLACK = 0.003
-"""A relative gain in error too small to be worth more features, or another ridge."""
+_LEAST_GAIN = 0.002
+"""The share of the error that one more feature, or a step to another ridge, must remove."""
+_CLEAR_GAIN = 0.015
+"""A share that is worth any number of features."""
+_TALL = 8
+"""With so many samples to a feature, the error varies slowly with the ridge:"""
+_FLAT_IF_TALL = 0.05
+"""after a step that changes it by less than this share, no other is worth its calls."""
 
 Errors: TypeAlias = dict[tuple[int, float], float]
 """The held-out mean squared error at each (count, ridge)."""
@@ -48,25 +54,19 @@ class Fold(NamedTuple):
         return np.array([(weights @ (x @ fit + offset - y) ** 2).sum() for fit, offset in pairs])
 
 
-def make_folds(samples: Samples, splits: Iterable[Any], centred: bool, each: Map) -> list[Fold]:
+def make_folds(samples: Samples, splits: Iterable[Any], centred: bool) -> list[Fold]:
     """From pairs of training and test rows, less those that missing samples leave empty."""
-    weights = samples.weights
-    usable = [
-        (train, test)
+    folds = [
+        Fold(LeastSquares.of(samples.take(train), centred), samples.take(test).present())
         for train, test in splits
-        if np.count_nonzero(weights[train]) > centred and weights[test].any()
+        if np.count_nonzero(samples.weights[train]) > centred and samples.weights[test].any()
     ]
-    if not usable:
+    if not folds:
         raise ValueError(
             f"cv gave no split with a test sample and {1 + centred} or more training samples "
             "of nonzero weight"
         )
-    return each(partial(_make_fold, samples, centred), usable)
-
-
-def _make_fold(samples: Samples, centred: bool, split: Any) -> Fold:
-    train, test = (samples.take(rows) for rows in split)
-    return Fold(LeastSquares.of(train, centred).compressed(), test.present())
+    return folds
 
 
 def _fold_errors(ridge: float, length: int, options: dict[str, Any], fold: Fold) -> NDArray[Any]:
@@ -99,11 +99,15 @@ class Search:
 
     def run(self) -> tuple[int, float]:
         """The chosen count and ridge."""
+        rows, features = self._folds[0].train.phi.shape
+        flat = _FLAT_IF_TALL if rows >= _TALL * features else 0
         first = best = self._try_ridge(_RIDGES[_FIRST_RIDGE])
         for ridges in (_RIDGES[_FIRST_RIDGE - 1 :: -1], _RIDGES[_FIRST_RIDGE + 1 :]):
             for ridge in ridges:
                 error = self._try_ridge(ridge)
-                if self._as_good_as(error) >= best:
+                if abs(error - best) < flat * best:
+                    return self._simplest(self.errors)
+                if best <= error * (1 + _LEAST_GAIN) + self._rounding:
                     break
                 best = error
             if best < first:
@@ -131,12 +135,13 @@ class Search:
         numbered = enumerate(means.tolist(), start=length + 1 - len(means))
         return {(count, ridge): error for count, error in numbered if count >= self._least}
 
-    def _as_good_as(self, error: float) -> float:
-        """The largest error that counts as equal to this one."""
-        return error * (1 + _SLACK) + self._rounding
-
     def _simplest(self, errors: Errors) -> tuple[int, float]:
-        """The least count that is as good as any, with its best ridge."""
-        enough = self._as_good_as(min(errors.values()))
-        good = (key for key, error in errors.items() if error <= enough)
-        return min(good, key=lambda key: (key[0], errors[key]))
+        """The least count that is about as good as the best, with its best ridge."""
+        least, best_count = min((error, count) for (count, _), error in errors.items())
+        count, _, ridge = min(
+            (count, error, ridge)
+            for (count, ridge), error in errors.items()
+            if error - least - self._rounding
+            <= least * min(_LEAST_GAIN * (best_count - count), _CLEAR_GAIN)
+        )
+        return count, ridge

@@ -43,14 +43,6 @@ class LeastSquares(NamedTuple):
         # X alone sets the precision, as in scikit-learn's own linear models.
         return cls(rows(x, weights), rows(y, weights).astype(x.dtype), *means)
 
-    def compressed(self) -> "LeastSquares":
-        """The same misfits from fewer rows, if it is tall. Not for a count, which goes by them."""
-        rows, features = self.phi.shape
-        if not isinstance(self.phi, np.ndarray) or rows <= 2 * (features + self.y.shape[1]):
-            return self
-        triangle = np.linalg.qr(np.hstack([self.phi, self.y]), mode="r")
-        return self._replace(phi=triangle[:, :features], y=triangle[:, features:])
-
     def most_groups(self, group_size: int) -> int:
         """The largest sparsity that the solver takes."""
         return int(min(self.phi.shape) // group_size)

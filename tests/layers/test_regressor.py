@@ -1,4 +1,4 @@
-"""`JointSparseRegressor` in scikit-learn's tools."""
+"""`JointSparseRegressor` in scikit-learn's tools, and what its CV variant shares with it."""
 
 import tracemalloc
 
@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 from sklearn.feature_selection import SelectFromModel
-from sklearn.linear_model import LinearRegression, MultiTaskLasso
+from sklearn.linear_model import LinearRegression, MultiTaskLasso, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -18,6 +18,7 @@ from mmv_gpu.estimator import JointSparseRegressor, JointSparseRegressorCV
 
 FEATURES = [3, 11, 20, 27]
 forms = pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix, sparse.coo_array])
+both = pytest.mark.parametrize("regressor", [JointSparseRegressor, JointSparseRegressorCV])
 
 
 def regression(samples=60, features=30, noise=0.01):
@@ -32,7 +33,7 @@ def chosen(mask):
     return np.flatnonzero(mask).tolist()
 
 
-@parametrize_with_checks([JointSparseRegressor(), JointSparseRegressorCV()])
+@parametrize_with_checks([JointSparseRegressor(), JointSparseRegressorCV(cv=2)])
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
@@ -125,9 +126,70 @@ def test_select_from_model_selects_the_support():
     assert chosen(any_units.fit(x, y * 1e-9).get_support()) == FEATURES
 
 
+@forms
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_weights_and_ridge_are_those_of_ridge_regression(form, fit_intercept):
+    x, y = regression(noise=1)
+    weights = np.random.default_rng(1).integers(0, 4, len(x))
+    model = JointSparseRegressor(4, fit_intercept, ridge=0.2, include=FEATURES)
+    model.fit(form(x), y, weights)
+    used = x[:, FEATURES]
+    norms = np.sqrt(weights @ (used - fit_intercept * np.average(used, 0, weights)) ** 2)
+    oracle = Ridge(0.2, fit_intercept=fit_intercept).fit(used / norms, y, weights)
+    np.testing.assert_allclose(model.predict(x), oracle.predict(used / norms))
+
+
+def test_signs_groups_and_the_dominant_count():
+    x, y = regression()
+    positive = JointSparseRegressor(nonnegative=True, effort="fast").fit(x, y - 100)
+    np.testing.assert_allclose(positive.intercept_, [-93, -103, -100], atol=0.05)
+    assert JointSparseRegressor(5, nonnegative=True).fit(x, y - x[:, :1]).coef_.min() == 0
+    pairs = JointSparseRegressor(4, group_size=2).fit(x, y)
+    assert chosen(pairs.support_) == [2, 3, 10, 11, 20, 21, 26, 27]
+    assert JointSparseRegressor(100, group_size=2).fit(x, y).support_.all()
+    model_error = x @ np.random.default_rng(1).normal(0, 0.05, (30, 3))
+    dominant = JointSparseRegressor("dominant").fit(x, y + model_error)
+    assert chosen(dominant.support_) == FEATURES[:3]
+
+
+@both
+@pytest.mark.parametrize(("hidden", "targets"), [(-9999, 0), (np.nan, slice(None))])
+def test_masked_samples_are_missing(regressor, hidden, targets):
+    x, y = regression(noise=1)
+    x = x[:, FEATURES]
+    y, mask = y[:, targets], np.arange(len(y)) % 7 == 0
+    masked = np.ma.array(y.copy())
+    masked[mask] = hidden
+    masked[mask] = np.ma.masked
+    model, oracle = regressor().fit(x, masked), regressor().fit(x[~mask], y[~mask])
+    np.testing.assert_allclose(model.coef_, oracle.coef_)
+    assert model.score(x, masked) == pytest.approx(oracle.score(x[~mask], y[~mask]))
+
+
+@both
+def test_other_masks_and_bad_weights_are_refused(regressor):
+    x, y = regression()
+    for message, data in {
+        "only some targets of sample 2": (x, np.ma.masked_equal(y, y[2, 1])),
+        "X has masked entries": (np.ma.masked_equal(x, x[0, 0]), y),
+        "0 sample.* unmasked y": (x, np.ma.masked_all(y.shape)),
+        "sample_weight must not be negative": (x, y, -np.ones(60)),
+        "sample_weight contains NaN": (x, y, np.full(60, np.nan)),
+        "sample_weight must have shape": (x, y, np.ones(59)),
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            regressor().fit(*data)
+
+
 @pytest.mark.parametrize(
-    "setting", [{"sparsity": -1}, {"sparsity": 0.5}, {"fit_intercept": "no"}, {"device": "gpu"}]
+    ("name", "value"),
+    [
+        *[("sparsity", -1), ("sparsity", 0.5), ("sparsity", "auto"), ("fit_intercept", "no")],
+        *[("device", "gpu"), ("ridge", -1), ("nonnegative", 1), ("group_size", 7)],
+        *[("include", [30]), ("effort", "slow")],
+    ],
+    ids=str,
 )
-def test_a_bad_setting_is_named(setting):
-    with pytest.raises((TypeError, ValueError), match=f"{next(iter(setting))} must be"):
-        JointSparseRegressor(**setting).fit(*regression())
+def test_a_bad_setting_is_named(name, value):
+    with pytest.raises((TypeError, ValueError), match=f"{name} must"):
+        JointSparseRegressor(**{name: value}).fit(*regression())
