@@ -28,6 +28,8 @@ _TALL = 8
 """With so many samples to a feature, the error varies slowly with the ridge:"""
 _FLAT_IF_TALL = 0.05
 """after a step that changes it by less than this share, no other is worth its calls."""
+_POOR_FIT = 0.5
+"""An error, of targets whose variance is 1."""
 
 Errors: TypeAlias = dict[tuple[int, float], float]
 """The held-out mean squared error at each (count, ridge)."""
@@ -112,6 +114,9 @@ class Search:
                 best = error
             if best < first:
                 break
+        # Many weak features under a strong ridge can be a second minimum, which steps do not reach.
+        if features > rows and best > _POOR_FIT and (self._least, 1.0) not in self.errors:
+            self._try_ridge(1.0)
         return self._simplest(self.errors)
 
     def _try_ridge(self, ridge: float) -> float:
