@@ -29,6 +29,8 @@ _ENTRIES_IN_A_CORES_CACHE = 2**17
 _CACHED_ENTRIES = 2**22
 """BLAS repacks a matrix even for a few rows, which is dear once it is larger than this."""
 _STRIP_BYTES = 2**12
+_SIGNALS_IN_A_BLOCK = 128
+"""Threads share out one non-negative fit in such blocks."""
 
 
 @cache
@@ -118,6 +120,32 @@ def _least_squares(
     return tuple(map(backend.asarray, found))
 
 
+def _active_set(
+    threads: Callable[[], int],
+    definition: Callable[..., Any],
+    backend: Backend,
+    system: Any,
+    descent: Array,
+    start: Array,
+    slack: Array,
+    is_stationary: bool,
+) -> Any:
+    *systems, signals, rows = start.shape
+    given = (system.gram, system.weights, descent, start, slack)
+    shapes = [(rows, rows), (1, rows), (signals, rows), (signals, rows), (signals, 1)]
+    arrays: list[Any] = [
+        None if one is None else _on_host(backend, backend.xp.broadcast_to(one, (*systems, *shape)))
+        for one, shape in zip(given, shapes, strict=True)
+    ]
+    answer = np.empty(start.shape, arrays[0].dtype)
+    gains = np.empty(answer.shape[:-1], answer.dtype)
+    fields = [math.prod(systems) * -(-signals // _SIGNALS_IN_A_BLOCK), *arrays, answer, gains]
+    fields += [signals, _SIGNALS_IN_A_BLOCK, rows, is_stationary, system.most_steps]
+    fields += [float(system.rounding)]
+    _run("active_set", fields, answer.dtype, threads, answer.size * (rows + 128))
+    return backend.asarray(answer), backend.asarray(gains)
+
+
 def _soft_projection(
     threads: Callable[[], int],
     definition: Callable[..., Any],
@@ -182,6 +210,7 @@ def _thin_product(
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "stepwise": _stepwise,
     "least_squares": _least_squares,
+    "active_set": _active_set,
     "soft_projection": _soft_projection,
     "shared_cores": _shared_cores,
     "product": _product,

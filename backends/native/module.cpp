@@ -12,6 +12,7 @@
 #include <vector>
 
 #include "least_squares.h"
+#include "nonnegative.h"
 #include "soft_projection.h"
 #include "stepwise.h"
 #include "thin_product.h"
@@ -143,6 +144,7 @@ PyMethodDef functions[] = {
     {"stepwise", run<mmv::Stepwise>, METH_VARARGS, nullptr},
     {"soft_projection", run<mmv::SoftProjection>, METH_VARARGS, nullptr},
     {"least_squares", run<mmv::LeastSquares>, METH_VARARGS, nullptr},
+    {"active_set", run<mmv::ActiveSet>, METH_VARARGS, nullptr},
     {"thin_product", run<mmv::ThinProduct>, METH_VARARGS, nullptr},
     {"has_avx2", has_avx2, METH_NOARGS, nullptr},
     {nullptr, nullptr, 0, nullptr},

@@ -12,6 +12,7 @@ from mmv_gpu._linalg.arrays import (
     hermitian,
     identity,
     is_complex,
+    per_problem,
     real,
     rows_of,
     spread_groups,
@@ -53,22 +54,32 @@ def fit_rows(problem: Problem, groups: Array, used: Array, *, constrained: bool 
     """
     backend, size = problem.backend, problem.group_size
     rows = rows_of(backend, groups, size)
+    live = spread_groups(backend, used, size)[:, None, None, :]
     answer, residual, blocks, used = least_squares(
         backend, problem.unit, problem.y, rows, used, problem.ridge, rounding_ridge(problem)
     )
     if problem.nonnegative and constrained:
-        live = spread_groups(backend, used, size)[:, None, :, None]
-        atoms = backend.xp.where(live, problem.unit.columns(rows), 0.0)
-        answer = nonnegative_least_squares(
-            backend, atoms, problem.y, answer, rounding_ridge(problem)
-        )
-        residual = problem.y - answer @ atoms
+        if problem.sum_to_one or backend.to_host(backend.xp.any(answer < 0)):
+            atoms = backend.xp.where(live.mT, problem.unit.columns(rows), 0.0)
+            weights, rounding = sum_weights(problem, rows, live), rounding_ridge(problem)
+            answer = nonnegative_least_squares(
+                backend, atoms, weights, problem.y, answer, problem.ridge, rounding
+            )
+            residual = problem.y - answer @ atoms
         used = sum_groups(backend, backend.sum_squares(answer, -2), size) > 0
     misfit = energy(backend, residual) + problem.outside
     if problem.ridge:
         misfit += problem.ridge * energy(backend, answer)
     losses = explained_energy(backend, answer, blocks, 1e-30)
     return Fit(groups, used, answer, misfit, residual, losses)
+
+
+def sum_weights(problem: Problem, rows: Array, live: Array) -> Array | None:
+    """For `sum_to_one`, (B, C, 1, R): what a unit-scale 1 in the `live` `rows` (B, R) adds to S."""
+    if not problem.sum_to_one:
+        return None
+    weights = problem.unit.scale_at(rows) * per_problem(problem.y_scale)
+    return problem.backend.xp.where(live, weights, 0.0)
 
 
 @operation

@@ -53,6 +53,8 @@ class Problem(NamedTuple):
     """(B, C, J, ·): the part of Y that `outside` measures, where the count needs it."""
     samples: HostArray | None = None
     """(B, C): those of the `measurements` that are neither zero nor copies, if not all are."""
+    y_scale: Array = None
+    """(B,): at unit scale, what Y has been divided by, if `sum_to_one` needs to know."""
 
     @property
     def backend(self) -> Backend:
@@ -97,6 +99,7 @@ class Problem(NamedTuple):
             noise_std=None if self.noise_std is None else self.noise_std[keep],
             beyond=None if self.beyond is None else take(self.beyond, indices),
             samples=None if self.samples is None else self.samples[keep],
+            y_scale=None if self.y_scale is None else take(self.y_scale, indices),
             start=None if self.start is None else take(self.start, indices),
         )
 

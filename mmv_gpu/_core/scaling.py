@@ -44,6 +44,7 @@ def to_unit_scale(problem: Problem) -> Problem:
         beyond=None if problem.beyond is None else problem.beyond / per_problem(size),
         start=start,
         noise_std=noise_std,
+        y_scale=size if problem.sum_to_one else None,
     )
 
 
@@ -52,7 +53,7 @@ def restore(problem: Problem, choice: Choice, iterations: HostArray, stopped: Ho
     backend, xp = problem.backend, problem.backend.xp
     rows = rows_of(backend, choice.groups, problem.group_size)
     used = spread_groups(backend, choice.used, problem.group_size)
-    scale = problem.unit.scale_at(rows) * per_problem(problem.size)
+    scale = problem.unit.scale_at(rows) * per_problem(nonzero_or_one(backend, problem.size))
     values = cast(backend, choice.answer * scale, problem.y.dtype)
     values = xp.reshape(values, (problem.batch, -1, rows.shape[1])).mT
     return Outcome(rows, used, values, xp.sqrt(choice.misfit), iterations, stopped)

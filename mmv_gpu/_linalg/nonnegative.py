@@ -1,10 +1,25 @@
-"""Batched non-negative least squares."""
+"""Batched non-negative least squares, with or without a prescribed sum."""
 
-from mmv_gpu._linalg.arrays import at_least, identity, spans
+import math
+from typing import NamedTuple
+
+from mmv_gpu._linalg.arrays import at_least, cast, identity, nonzero_or_one, spans
+from mmv_gpu._linalg.operations import operation
 from mmv_gpu.backend import Array, Backend
 
-_FULL_EXCHANGES = 3
 _ENTRIES_EACH = 2**20
+
+
+class System(NamedTuple):
+    """What the J signals of a fit on R columns share. A row that is zero in both takes no part."""
+
+    gram: Array  # (..., R, R), with any ridge
+    weights: Array | None  # (..., 1, R): if given, Σ weights·x = 1
+    rounding: float  # keeps `gram` positive definite
+
+    @property
+    def most_steps(self) -> int:
+        return int(50 + 10 * self.gram.shape[-1])
 
 
 def pivoting_workspace(rows: int, columns: int) -> int:
@@ -21,43 +36,98 @@ def _signals_at_once(rows: int) -> int:
 
 
 def nonnegative_least_squares(
-    backend: Backend, atoms: Array, y: Array, unconstrained: Array, ridge: float
-) -> Array:
-    """X ≥ 0 (B, C, J, R) that minimises ‖y − X @ atoms‖, given the `unconstrained` minimiser."""
-    columns, rows = unconstrained.shape[2:]
+    backend: Backend, atoms: Array, weights: Array | None, y: Array, x: Array, ridge: float,
+    rounding: float,
+) -> Array:  # fmt: skip
+    """X ≥ 0 (B, C, J, R) that minimises ‖y − X @ atoms‖² + ridge·‖X‖², from the free minimiser."""
+    gram = backend.gram(atoms) + ridge * identity(backend, x.shape[-1], x.dtype)
+    system, slack = System(gram, weights, rounding), rounding * norms(backend, y)
+    # The second pass wins back the digits that the Gram matrix loses.
+    for is_stationary in (weights is None, False):
+        descent = (y - x @ atoms) @ atoms.mT - ridge * x
+        x, _ = active_set(backend, system, descent, x, slack, is_stationary)
+    return x
+
+
+def norms(backend: Backend, signals: Array) -> Array:
+    """(..., J, M) → (..., J, 1)."""
+    return backend.xp.sqrt(backend.sum_squares(signals, -1))[..., None]
+
+
+@operation
+def active_set(
+    backend: Backend,
+    system: System,
+    descent: Array,
+    start: Array,
+    slack: Array,
+    is_stationary: bool,
+) -> tuple[Array, Array]:
+    """The constrained minimisers (..., J, R), and by how much each beats its `start`, (..., J).
+
+    `descent` holds the columns' correlations with the residual of `start`; up to `slack`
+    (..., J, 1) they count as zero. `is_stationary` promises that no change of the non-zero entries
+    alone would improve `start`.
+    """
+    xp, (*systems, signals, rows) = backend.xp, start.shape
+    step = _signals_at_once(rows) // math.prod(systems[1:])
     parts = [
-        _pivot(backend, atoms, y[:, :, span, :], unconstrained[:, :, span, :], ridge)
-        for span in spans(columns, _signals_at_once(rows))
+        _lawson_hanson(backend, system, *(one[..., span, :] for one in (descent, start, slack)))
+        for span in spans(signals, step)
     ]
-    return backend.xp.concat(parts, axis=2)
+    x = xp.concat(parts, axis=-2)
+    change = x - start
+    return x, xp.sum(change * (2 * descent - change @ system.gram), axis=-1)
 
 
-def _pivot(backend: Backend, atoms: Array, y: Array, x: Array, ridge: float) -> Array:
-    """Block principal pivoting (Júdice and Pires), with Murty's rule against cycling."""
-    xp = backend.xp
-    rows = x.shape[-1]
-    unit = identity(backend, rows, x.dtype)
-    gram = (atoms @ atoms.mT + ridge * unit)[:, :, None, ...]
-    slack = ridge * xp.sqrt(backend.sum_squares(y, -1))[..., None]
-    place = xp.arange(1, rows + 1, device=backend.device)
+def _lawson_hanson(
+    backend: Backend, system: System, first_descent: Array, start: Array, slack: Array
+) -> Array:
+    """Drop negative entries until none is left; then free one at a time, staying feasible."""
+    xp, weights = backend.xp, system.weights
+    places = xp.arange(start.shape[-1], device=backend.device)
+    x, free = at_least(backend, start, 0.0), start > 0
+    if weights is not None:
+        is_heaviest = places == xp.argmax(weights, axis=-1, keepdims=True)
+        free = free | (is_heaviest & (weights > 0) & ~xp.any(free, axis=-1, keepdims=True))
+    is_feasible = xp.zeros_like(slack, dtype=xp.bool)
+    descent = first_descent - (x - start) @ system.gram
+    for _ in range(system.most_steps):
+        step = _newton_step(backend, system, free, x, descent)
+        crosses = free & (x + step < 0)
+        room = xp.where(crosses, x / nonzero_or_one(backend, -step), 1.0)
+        share = xp.where(is_feasible, xp.min(room, axis=-1, keepdims=True), 1.0)
+        x = xp.where(crosses & (room <= share), 0.0, at_least(backend, x + share * step, 0.0))
+        is_optimum = ~xp.any(crosses, axis=-1, keepdims=True)
+        is_feasible = is_feasible | is_optimum
 
-    free = xp.ones_like(x, dtype=xp.bool)
-    descent = xp.zeros_like(x)
-    fewest = xp.zeros_like(slack) + (rows + 1)
-    patience = xp.zeros_like(slack)
-    for _ in range(50 + 10 * rows):
-        wrong = xp.where(free, x < -slack, descent > slack)
-        if not backend.to_host(xp.any(wrong)):
+        descent = first_descent - (x - start) @ system.gram
+        taken = 0.0 if weights is None else weights * xp.sum(x * descent, axis=-1, keepdims=True)
+        excess = xp.where(x > 0, 0.0, descent - taken)
+        is_worst = places == xp.argmax(excess, axis=-1, keepdims=True)
+        enters = is_optimum & is_worst & (excess > slack)
+        if not backend.to_host(xp.any(enters | crosses)):
             break
-        count = xp.sum(xp.astype(wrong, x.dtype), axis=-1, keepdims=True)
-        patience = xp.where(count < fewest, float(_FULL_EXCHANGES), patience - 1)
-        fewest = xp.where(count < fewest, count, fewest)
-        last = place == xp.max(xp.where(wrong, place, 0), axis=-1, keepdims=True)
-        free = free ^ xp.where(patience >= 0, wrong, last)
+        free = (x > 0) | enters
+    return x
 
-        root = backend.inverse_cholesky(xp.where(free[..., None] & free[..., None, :], gram, unit))
-        x, descent = xp.zeros_like(x), y @ atoms.mT
-        for _ in range(2):  # the second pass refines
-            x = x + (xp.where(free, descent, 0.0)[..., None, :] @ root.mT @ root)[..., 0, :]
-            descent = (y - x @ atoms) @ atoms.mT
-    return at_least(backend, x, 0.0)
+
+def _newton_step(backend: Backend, system: System, free: Array, x: Array, descent: Array) -> Array:
+    """From `x` to the optimum over its `free` entries, whatever their signs."""
+    xp, (gram, weights, rounding) = backend.xp, system
+    unit = identity(backend, x.shape[-1], x.dtype)
+    if weights is not None:  # constant where the sum holds, and definite for more columns
+        relative = weights / nonzero_or_one(backend, xp.max(weights, axis=-1, keepdims=True))
+        gram = gram + relative.mT * relative
+    gram = (gram + rounding * unit)[..., None, :, :]
+    root = backend.inverse_cholesky(xp.where(free[..., None] & free[..., None, :], gram, unit))
+
+    def solved(vectors: Array) -> Array:
+        return ((cast(backend, free, x.dtype) * vectors)[..., None, :] @ root.mT @ root)[..., 0, :]
+
+    step = solved(descent)
+    if weights is None:
+        return step
+    along = solved(weights)
+    excess, reach = (xp.sum(weights * one, axis=-1, keepdims=True) for one in (x + step, along))
+    return step - along * (excess - 1) / nonzero_or_one(backend, reach)
