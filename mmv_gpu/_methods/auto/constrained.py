@@ -1,0 +1,151 @@
+"""The last stage of a non-negative search: moves priced by the constrained fit itself.
+
+The other stages price their moves without the constraints, and see at most the signs. That is
+enough unless the constraints bind, as they do when the columns are a library of similar spectra.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from mmv_gpu._core.fit import fit_rows
+from mmv_gpu._core.nonnegative_moves import Moves
+from mmv_gpu._core.nonnegative_search import (
+    FEW_TRIES,
+    forward_selection,
+    grown,
+    moves_bytes,
+    on_a_sample,
+    pruned,
+    swapped,
+)
+from mmv_gpu._core.problem import Problem
+from mmv_gpu._linalg.arrays import HostArray
+from mmv_gpu._methods.auto.doubt import doubt
+from mmv_gpu._methods.auto.state import Search, State, better_of, in_memory, only_where
+
+_MOST_SELECTED = 128
+"""Rows; the cost of forward selection grows with up to their fourth power."""
+_MOST_SWAPPED = 32
+_SWEEPS = {"fast": 1, "normal": 3, "thorough": 10}
+
+
+def within_constraints(search: Search, problem: Problem, state: State) -> State:
+    """The constrained fits in `state`, improved where the constraints bind."""
+    if not problem.nonnegative:
+        return state
+    most = int(search.criterion.most[problem.positions].max())
+    stage = partial(in_memory, moves_bytes(problem, min(most, _MOST_SELECTED)), _improve, search)
+    return only_where(_binds(search, problem, state), stage, problem, state)
+
+
+def _binds(search: Search, problem: Problem, state: State) -> HostArray:
+    """(B,): whether the constraints may call for other rows than these."""
+    backend, criterion, at = problem.backend, search.criterion, problem.positions
+    is_open = (state.misfit > criterion.enough) & ~state.interrupted
+    is_open &= criterion.most[at] > len(problem.include)
+    if problem.sum_to_one or search.effort == "thorough" or not is_open.any():
+        return np.asarray(is_open | (problem.sum_to_one & (state.counts == 0)))
+    free = fit_rows(problem, *state.slots(backend), constrained=False)
+    excess = state.misfit - backend.to_host(free.misfit)
+    # Noise alone would cost half of this, even if every true entry were zero.
+    rows = state.counts * problem.group_size
+    binds = excess * criterion.free_samples(at, state.counts).mean(axis=1) > rows * state.misfit
+    # A row that the fit has no use for has left its slot empty.
+    binds |= (state.counts < criterion.most[at]) & (problem.sparsity is not None) & (
+        criterion.significant_gain(at, state.counts, state.misfit) < state.gain
+    )  # fmt: skip
+    is_unclear = (doubt(search, problem, state) > 0) | (4 * excess > state.losses.min(axis=1))
+    return np.asarray(is_open & (binds | (is_unclear & ~problem.unit.is_incoherent)))
+
+
+def _improve(search: Search, problem: Problem, state: State) -> State:
+    criterion, size = search.criterion, problem.group_size
+    moves, most = Moves(problem, search.monitor.pulse), criterion.most[problem.positions]
+    starts = [_packed(state.groups)]
+    if not criterion.finds_count:
+        most = np.minimum(most, _MOST_SELECTED // size)
+        for flag in (False, True):
+            *_, last = forward_selection(moves, most, criterion.enough, by_correlation=flag)
+            starts.append(last.groups)
+    groups, _ = _best(search, moves, starts)
+    if criterion.finds_count:
+        subset = grown(moves, moves.fit(groups), criterion.cost, _MOST_SELECTED // size + 1)
+        groups = _packed(subset.groups)
+    groups, _ = _with_swaps(search, moves, on_a_sample(moves), groups)
+    if criterion.finds_count and groups.shape[1] * size <= _MOST_SWAPPED:
+        groups = pruned(moves, moves.fit(groups), criterion.cost).groups
+    new = State.fitted(problem, _packed(groups), state.iterations)
+    new = new._replace(gain=state.gain, interrupted=state.interrupted)
+    lacks_sum = problem.sum_to_one & (state.counts == 0)
+    old = state._replace(misfit=np.where(lacks_sum, np.inf, state.misfit))
+    return better_of(search, problem, old, new)
+
+
+def constrained_path(
+    search: Search, problem: Problem, last: State, groups: HostArray, misfits: HostArray
+) -> tuple[HostArray, HostArray]:
+    """A path's groups (B, L + 1, L) and misfits, made those of good constrained fits."""
+    if not problem.nonnegative:
+        return groups, misfits
+    fixed, most = len(problem.include), search.criterion.most[problem.positions]
+    moves, groups, misfits = Moves(problem, search.monitor.pulse), groups.copy(), misfits.copy()
+    sample = on_a_sample(moves)
+    searches = problem.sum_to_one or not problem.unit.is_incoherent.all()
+    searches = searches or _binds(search, problem, last.refitted(problem)).any()
+    steps = np.minimum(most, _MOST_SELECTED // problem.group_size) * searches
+    source = sample if problem.dominant else moves
+    greedy = [
+        [one.groups for one in forward_selection(source, steps, 0, by_correlation=flag)]
+        for flag in (False, True)
+    ]
+    found = greedy[0][0]
+    groups[:, : fixed + 1], misfits[:, : fixed + 1] = -1, moves.fit(found).misfit[:, None]
+    groups[:, : fixed + 1, : found.shape[1]] = found[:, None]
+    for count in range(fixed + 1, groups.shape[1]):
+        starts = [_packed(groups[:, count]), found]
+        if count <= steps.max():
+            before = sample.fit(found)
+            group = sample.best_addition(before, before.misfit, FEW_TRIES)
+            starts.append(_packed(np.column_stack([found, group])))
+            starts += [path[min(count - fixed, len(path) - 1)] for path in greedy]
+        found, misfits[:, count] = _best(search, moves, starts)
+        if searches:
+            found, misfits[:, count] = _with_swaps(search, moves, sample, found)
+        groups[:, count] = _widened(found, groups.shape[2])
+    if problem.sum_to_one and not fixed:  # one row stands in for none
+        groups[:, 0], misfits[:, 0] = groups[:, 1], np.maximum(misfits[:, 1], 1)
+    return groups, misfits
+
+
+def _with_swaps(
+    search: Search, moves: Moves, sample: Moves, groups: HostArray
+) -> tuple[HostArray, HostArray]:
+    choices = [groups]
+    if groups.shape[1] * moves.problem.group_size <= _MOST_SWAPPED:
+        choices.append(swapped(sample, groups, _SWEEPS[search.effort]))
+    return _best(search, moves, choices)
+
+
+def _best(search: Search, moves: Moves, choices: list[HostArray]) -> tuple[HostArray, HostArray]:
+    """Of several (B, ·) groups, each problem's with the least cost, and its misfit."""
+    problem, width = moves.problem, max(one.shape[1] for one in choices)
+    distinct = {np.sort(_widened(one, width)).tobytes(): one for one in choices}.values()
+    misfits = np.array([moves.fit(one).misfit for one in distinct])
+    groups = np.array([_widened(one, width) for one in distinct])
+    counts = (groups >= 0).sum(axis=2)
+    costs = [
+        search.criterion.cost(problem.positions, *one) for one in zip(counts, misfits, strict=True)
+    ]
+    best = np.argmin(costs, axis=0), np.arange(problem.batch)
+    return _packed(groups[best]), misfits[best]
+
+
+def _widened(groups: HostArray, width: int) -> HostArray:
+    return np.pad(groups, ((0, 0), (0, width - groups.shape[1])), constant_values=-1)
+
+
+def _packed(groups: HostArray) -> HostArray:
+    """(B, ·) `groups` with the empty slots last, and as few of them as can be."""
+    groups = np.take_along_axis(groups, np.argsort(groups < 0, axis=1, stable=True), axis=1)
+    return groups[:, : max(int((groups >= 0).sum(axis=1).max()), 1)]
