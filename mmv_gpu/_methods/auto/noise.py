@@ -172,7 +172,7 @@ def _mixed(problem: Problem, mix: Array) -> Problem:
     backend, y, outside = problem.backend, _apply(mix, problem.y), problem.outside
     if problem.beyond is not None:
         outside = energy(backend, _apply(mix, problem.beyond))
-    total = energy(backend, y) + outside
+    total = nonzero_or_one(backend, energy(backend, y) + outside)
     y = y / per_problem(backend.xp.sqrt(total))
     return problem._replace(y=y, outside=outside / total, beyond=None, start=None)
 

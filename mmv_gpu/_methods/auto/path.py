@@ -6,6 +6,7 @@ import numpy as np
 
 from mmv_gpu._core.problem import Problem
 from mmv_gpu._linalg.arrays import HostArray
+from mmv_gpu._methods.auto.constrained import constrained_path
 from mmv_gpu._methods.auto.doubt import weak_rows
 from mmv_gpu._methods.auto.exchange import exchange_bytes, select_rows
 from mmv_gpu._methods.auto.search import find_rows, narrowed, search_afresh
@@ -44,7 +45,7 @@ def whole_path(search: Search, problem: Problem) -> State:
     """One problem with a sparsity → a fit for each count from 1 up to that."""
     search, narrow = narrowed(search, problem)
     state = find_rows(search, narrow, State.empty(narrow, np.zeros(1, np.int64)))
-    groups = trace(search, narrow, state)[0][0, 1:]
+    groups = constrained_path(search, problem, state, *trace(search, narrow, state))[0][0, 1:]
     owners = np.zeros(len(groups), np.int64)
     fits = State.fitted(problem.take(owners), groups, state.iterations[owners])
     best = _running_best(fits.misfit)
@@ -68,7 +69,7 @@ def _dominant_rows(search: Search, along: Search, problem: Problem, state: State
     lengths, fixed = along.criterion.most[problem.positions], len(problem.include)
     along, narrow = narrowed(along, problem._replace(sparsity=lengths))
     last = find_rows(along, narrow, State.empty(narrow, state.iterations))
-    groups, misfits = trace(along, narrow, last)
+    groups, misfits = constrained_path(along, problem, last, *trace(along, narrow, last))
     counts = _count_by_slope(np.log(np.maximum(misfits, along.criterion.enough)), fixed, lengths)
     state = State.fitted(problem, groups[np.arange(problem.batch), counts], last.iterations)
     # The late rows of the path may be signal too, but then they explain much.

@@ -12,6 +12,7 @@ from mmv_gpu._linalg.arrays import HostArray
 from mmv_gpu._linalg.operations import is_compiled
 from mmv_gpu._linalg.signals import principal_signals, rounding_energy
 from mmv_gpu._methods.auto.bayes import bayes_bytes, expectation_propagation, sparse_bayes
+from mmv_gpu._methods.auto.constrained import within_constraints
 from mmv_gpu._methods.auto.doubt import (
     BEYOND_EXCHANGE,
     BEYOND_VAMP,
@@ -33,6 +34,8 @@ _ENTRIES_FOR_BAYES = 2**24
 """On a larger Φ the dear starts would take many minutes."""
 _EIGENVALUE_COST = 12
 """Decomposing M×M costs about as much as so many times M signals in a search of M columns."""
+_SIGNED_SIGNALS = 256
+"""Signs help a search on few signals, but many cost more than they tell."""
 _LONG_RUN = (10, 10, 20, 20, 30, 30, 40)
 
 
@@ -117,19 +120,25 @@ def _from_nothing(search: Search, problem: Problem, state: State) -> State:
 
 
 def narrowed(search: Search, problem: Problem) -> tuple[Search, Problem]:
-    """An equivalent problem with at most M signals, where that pays and no sign is constrained."""
+    """The problem that the stages search: with no sum, and M unsigned signals where that pays."""
     backend, (signals, m) = problem.backend, problem.y.shape[2:]
     repays = signals > m * (1 + _EIGENVALUE_COST * m / problem.sensing.shape[1])
-    if not repays or problem.nonnegative or not backend.has_double:
+    if problem.nonnegative:
+        repays = signals > max(m, _SIGNED_SIGNALS)
+    if problem.sum_to_one:
+        problem = problem._replace(sum_to_one=False)
+    if not repays or not backend.has_double:
         return search, problem
     y, values = principal_signals(backend, problem.y)
     rank = int(np.count_nonzero(backend.to_host(backend.xp.any(values > 0, axis=(0, 1)))))
     criterion = search.criterion.no_finer_than(rounding_energy(backend, y))
-    return search._replace(criterion=criterion), problem._replace(y=y[:, :, m - max(rank, 1) :, :])
+    narrow = problem._replace(y=y[:, :, m - max(rank, 1) :, :], nonnegative=False)
+    return search._replace(criterion=criterion), narrow
 
 
 def search_afresh(search: Search, problem: Problem, iterations: HostArray) -> State:
     """`find_rows` from no rows, on as few signals as will do, after so many `iterations` (B,)."""
     search, narrow = narrowed(search, problem)
     state = find_rows(search, narrow, State.empty(narrow, iterations))
-    return state if narrow is problem else state.refitted(problem)
+    state = state if narrow is problem else state.refitted(problem)
+    return within_constraints(search, problem, state)
