@@ -17,7 +17,7 @@ from mmv_gpu._call.weights import check_weights_shape, is_per_problem
 from mmv_gpu._core.settings import is_dominant, read_noise_std, read_sparsity
 from mmv_gpu._devices import to_numpy
 from mmv_gpu._linalg.arrays import spans
-from mmv_gpu._result import ConvergenceWarning, Result, Status
+from mmv_gpu._result import ConvergenceWarning, Result, Status, with_hint
 from mmv_gpu._sensing.operator import is_operator
 from mmv_gpu._system.extras import require_extra
 from mmv_gpu.backend import Array
@@ -79,7 +79,8 @@ def solve(
     small = _joined(summaries, SMALL_FIELDS)
     _warn(summaries, small["status"])
     devices = ", ".join(sorted({one["device"] for one in summaries}))
-    return result_type(**large, **small, method=summaries[0]["method"], device=devices)
+    result = result_type(**large, **small, method=summaries[0]["method"], device=devices)
+    return with_hint(result, any(one["runs_on"] for one in summaries))
 
 
 class _ClusterResult(Result):

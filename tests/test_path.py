@@ -1,15 +1,14 @@
 """`ridge`, `include`, `solve_path` and the dominant rows."""
 
-from itertools import combinations, combinations_with_replacement
+from itertools import combinations
 
 import numpy as np
 import pytest
 from matrices import correlated_columns, exhaustive_residual, least_squares_residual, with_noise
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.integrate import solve_ivp
-from scipy.signal import savgol_filter
 
 import mmv_gpu as mmv
+from benchmarks.counts import LORENZ_TERMS, TERMS, lorenz
 
 
 def ridge_fit(phi, y, rows, ridge):
@@ -107,16 +106,8 @@ def test_bad_paths_name_their_cause(arguments, words):
 
 @pytest.mark.parametrize("noise", [0, 0.01, 0.05])
 def test_the_five_terms_of_the_lorenz_system(library, noise):
-    def field(_, x):
-        return [10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]]
-
-    x = solve_ivp(field, (0, 20), [-8, 7, 27], t_eval=np.arange(2000) / 100, rtol=1e-7).y.T
-    x = x + noise * x.std(axis=0) * np.random.default_rng(0).standard_normal(x.shape)
-    x, slopes = (savgol_filter(x, 11, 3, deriv=order, delta=0.01, axis=0) for order in (0, 1))
-    terms = [one for order in range(4) for one in combinations_with_replacement(range(3), order)]
-    phi = np.stack([x[:, list(one)].prod(axis=1) for one in terms], axis=1)
-    found = [terms[row] for row in np.flatnonzero(library.solve(phi, slopes, "dominant").support)]
-    assert found == [(0,), (1,), (2,), (0, 1), (0, 2)]
+    support = library.solve(*lorenz(noise, seed=0), "dominant").support
+    assert [TERMS[row] for row in np.flatnonzero(support)] == LORENZ_TERMS
 
 
 @pytest.mark.parametrize(("k", "snr_db"), [(0, None), (3, None), (3, 15), (14, 20), (35, 20)])

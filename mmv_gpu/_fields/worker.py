@@ -76,6 +76,7 @@ def solve_piece(
         "dtype": (solution := to_numpy(result.solution)).dtype,
         "method": result.method,
         "device": result.device,
+        "runs_on": result._runs_on,
         # The client counts the unfinished problems of all pieces for one warning.
         "warnings": [
             (str(one.message), one.category)
