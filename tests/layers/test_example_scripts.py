@@ -30,9 +30,11 @@ def run(tmp_path, monkeypatch):
 
 def test_eeg_sources(run):
     eeg = run("eeg_sources")
-    assert eeg.found_places.tolist() == sorted(eeg.true_places)
-    error = eeg.result.solution.reshape(eeg.moments.shape) - eeg.moments
-    assert np.linalg.norm(error) < 0.1 * np.linalg.norm(eeg.moments)
+    distances = np.linalg.norm(eeg.found_places - eeg.true_places[:, None], axis=2)
+    assert distances.shape == (3, 3)
+    assert distances.min(axis=1).max() < 0.01  # a step of the grid
+    found = np.array([eeg.dipoles[at].amplitude for at in distances.argmin(axis=1)])
+    assert np.linalg.norm(found - eeg.bursts) < 0.25 * np.linalg.norm(eeg.bursts)
 
 
 def test_direction_of_arrival(run):

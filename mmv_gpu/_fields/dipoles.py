@@ -1,0 +1,106 @@
+"""A few dipoles among the locations of a whitened lead field: where they are, and their moments."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from mmv_gpu._linalg.arrays import HostArray
+from mmv_gpu._solver import Solver, solve, solve_path
+
+_SILENT = 1e-5
+"""The share of a location's largest gain that is rounding: forward files hold single precision."""
+_WEAK = 0.2
+"""The share below which `mne.fit_dipole` leaves an orientation out."""
+_PATH_LENGTH = 20
+"""That along which "dominant" counts, if two thirds of the data's rank allow it."""
+_TRIAL_SIGNALS = 64
+_NEIGHBOURS = 6
+_SPARE = 3
+
+
+class DipoleFit(NamedTuple):
+    """K dipoles, the one with the strongest field first."""
+
+    locations: HostArray  # (K,)
+    moments: HostArray  # (K, G, T), along the lead field's G orientations
+    residual: HostArray  # (M, T)
+
+
+def fit_dipoles(
+    gain: HostArray, data: HostArray, positions: HostArray, count: int | None
+) -> DipoleFit:
+    """Fit (M, T) `data` with `count` of the L locations of `gain` (L, M, G), or the dominant ones.
+
+    `positions` is (L, 3).
+    """
+    fields, gains, axes = np.linalg.svd(gain, full_matrices=False)
+    is_heard = gains > _SILENT * gains[:, :1]
+    size = max(int(is_heard.sum(axis=1).max()), 1)  # 2 for MEG in a sphere
+    fields = (fields * is_heard[:, None])[:, :, :size]
+    at = _search(fields, _principal_signals(data), positions, count)
+    if not len(at):
+        return DipoleFit(at, np.zeros((0, gain.shape[2], data.shape[1])), data)
+    gains = np.where(is_heard, gains, np.inf)[at, :size]
+    signals = _damped_fit(fields[at], gains, data)
+    moments = axes[at, :size].mT @ (signals / gains[..., None])
+    order = np.argsort(-np.linalg.norm(signals, axis=(1, 2)), stable=True)
+    return DipoleFit(at[order], moments[order], data - (fields[at] @ signals).sum(axis=0))
+
+
+def _principal_signals(data: HostArray) -> HostArray:
+    """(M, T) → (M, min(M, T)), strongest first, which every set of dipoles fits equally well."""
+    vectors, values, _ = np.linalg.svd(data, full_matrices=False)
+    return np.asarray(vectors * values)
+
+
+def _side_by_side(fields: HostArray) -> HostArray:
+    """(L, M, G) → (M, L·G)."""
+    return fields.swapaxes(0, 1).reshape(fields.shape[1], -1)
+
+
+def _search(fields: HostArray, y: HostArray, positions: HostArray, count: int | None) -> HostArray:
+    """The (K,) locations. Every orientation takes part, or what it sees would become a dipole."""
+    locations, channels, size = fields.shape
+    everywhere = partial(Solver(_side_by_side(fields)).solve, group_size=size)
+    longest = min(2 * (channels // size) // 3, _PATH_LENGTH)
+    if longest < (count or 1) + _SPARE or locations < longest * (1 + _NEIGHBOURS):
+        return np.flatnonzero(everywhere(y, count or "dominant").support[::size])
+
+    # A path prices every swap at every count, which is slow among thousands of locations. So it is
+    # traced among those that a few fits choose, with others in case exact fits choose too few.
+    chosen = np.arange(locations) % (locations // longest) == 0
+    for trial in {count or 2, longest // 4, longest // 2, longest}:
+        chosen |= everywhere(y[:, :_TRIAL_SIGNALS], trial, effort="fast").support[::size]
+    if count is None:
+        found = solve(_side_by_side(fields[chosen]), y, "dominant", group_size=size)
+        count = int(found.support.sum()) // size
+    if count == 0:
+        return np.zeros(0, int)
+
+    # Coming down from a larger count moves several dipoles at once, which single swaps cannot.
+    near = np.unique(KDTree(positions).query(positions[chosen], 1 + _NEIGHBOURS)[1])
+    most = min(count + _SPARE, channels // size)
+    path = solve_path(_side_by_side(fields[near]), y, most, group_size=size, effort="fast")
+    start = np.zeros((locations, size, y.shape[1]))
+    start[near] = path.solution[count - 1].reshape(len(near), size, -1)
+    settled = everywhere(y, count, start=start.reshape(-1, y.shape[1]), effort="fast")
+    return np.flatnonzero(settled.support[::size])
+
+
+def _damped_fit(fields: HostArray, gains: HostArray, data: HostArray) -> HostArray:
+    """The (K, G, T) coefficients of the orthonormal `fields` (K, M, G), with `gains` (K, G).
+
+    Least squares would explain noise by a huge moment along a weak orientation, such as the radial
+    one in MEG. That moment gets a Gaussian prior, as wide as the location's other moments are.
+    """
+    matrix, shape = _side_by_side(fields), (*gains.shape, -1)
+    plain, _, rank, _ = np.linalg.lstsq(matrix, data)
+    noise = np.square(data - matrix @ plain).mean(axis=1).sum() / max(len(data) - rank, 1)
+    is_weak = (gains < _WEAK * gains[:, :1]) | np.isinf(gains)
+    powers = np.square(plain.reshape(shape) / gains[..., None]).mean(axis=2)
+    prior = np.sqrt(powers.mean(axis=1, where=~is_weak, keepdims=True))
+    penalties = np.diag(np.where(is_weak, np.sqrt(noise) / (prior * gains), 0).ravel())
+    padded = np.pad(data, ((0, len(penalties)), (0, 0)))
+    return np.linalg.lstsq(np.vstack([matrix, penalties]), padded)[0].reshape(shape)
