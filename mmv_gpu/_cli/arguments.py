@@ -97,7 +97,12 @@ def _add_solve_arguments(parser: argparse.ArgumentParser) -> None:
     add("--noise-cov", metavar="FILE", help="the noise's covariance, M x M, or its diagonal")
     add("--ridge", metavar="X", type=float, help="a penalty on the solution's size, without units")
     add("--include", metavar="ROWS", help="rows that must stay: 0,7, or names of PHI's columns")
-    add("--sum-to-one", action="store_true", default=None, help="each column of S sums to 1")
+    add(
+        "--sum-to-one",
+        action="store_true",
+        default=None,
+        help="with --nonnegative: columns of S sum to 1",
+    )
     add("--effort", choices=EFFORTS, help="how long the auto method searches (default: normal)")
     add("--max-iter", metavar="COUNT", type=int, help="the most iterations for a problem")
     add("--tol", type=float, help="the method's stopping tolerance")

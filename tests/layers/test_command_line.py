@@ -261,15 +261,14 @@ def test_progress_shows_in_a_terminal(run, monkeypatch):
     assert "1/1" in terminal.getvalue()
 
 
-def test_ctrl_c_leaves_the_old_output(run, monkeypatch):
+@pytest.mark.parametrize("during", ["mmv_gpu._cli.solve.solve", "os.replace"])
+def test_ctrl_c_leaves_the_old_output(run, monkeypatch, during):
     Path("out.npz").write_text("earlier")
-    monkeypatch.setattr(
-        "mmv_gpu._core.monitor.Monitor.pulse",
-        lambda _: signal.default_int_handler(signal.SIGINT, None),
-    )
+    monkeypatch.setattr(during, lambda *_, **__: signal.default_int_handler(signal.SIGINT, None))
     done = run(SOLVE)
     assert (done.status, done.err) == (130, ["error: interrupted"])
     assert Path("out.npz").read_text() == "earlier"
+    assert sorted(os.listdir()) == ["out.npz", "phi.npy", "y.npy"]
 
 
 def test_an_empty_answer_is_explained(run):
