@@ -15,6 +15,9 @@ _WEAK = 0.2
 """The share below which `mne.fit_dipole` leaves an orientation out."""
 _PATH_LENGTH = 20
 """That along which "dominant" counts, if two thirds of the data's rank allow it."""
+_CLEAR = 3.0
+"""A dipole's gain over that of the path's late ones. "dominant" asks for 2.5, but a shortlist's
+late gains are up to a fifth off."""
 _TRIAL_SIGNALS = 64
 _NEIGHBOURS = 6
 _SPARE = 3
@@ -74,8 +77,9 @@ def _search(fields: HostArray, y: HostArray, positions: HostArray, count: int | 
     for trial in {count or 2, longest // 4, longest // 2, longest}:
         chosen |= everywhere(y[:, :_TRIAL_SIGNALS], trial, effort="fast").support[::size]
     if count is None:
-        found = solve(_side_by_side(fields[chosen]), y, "dominant", group_size=size)
-        count = int(found.support.sum()) // size
+        count = _clear_count(_side_by_side(fields[chosen]), y, size, longest)
+    if count is None:
+        count = int(everywhere(y, "dominant").support.sum()) // size
     if count == 0:
         return np.zeros(0, int)
 
@@ -87,6 +91,17 @@ def _search(fields: HostArray, y: HostArray, positions: HostArray, count: int | 
     start[near] = path.solution[count - 1].reshape(len(near), size, -1)
     settled = everywhere(y, count, start=start.reshape(-1, y.shape[1]), effort="fast")
     return np.flatnonzero(settled.support[::size])
+
+
+def _clear_count(phi: HostArray, y: HostArray, size: int, longest: int) -> int | None:
+    """The dominant groups of a shortlist; None if they stand out by no more than it may err."""
+    found = solve(phi, y, "dominant", group_size=size)
+    if not (count := int(found.support.sum()) // size):
+        return 0
+    residuals = solve_path(phi, y, longest, group_size=size, effort="fast").residual
+    half, whole = residuals[longest // 2 - 1], residuals[-1]
+    fall = found.residual ** ((longest - longest // 2) / count / _CLEAR)
+    return count if fall * half <= whole else None
 
 
 def _damped_fit(fields: HostArray, gains: HostArray, data: HostArray) -> HostArray:
