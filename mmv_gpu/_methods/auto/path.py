@@ -12,7 +12,7 @@ from mmv_gpu._methods.auto.exchange import exchange_bytes, select_rows
 from mmv_gpu._methods.auto.search import find_rows, narrowed, search_afresh
 from mmv_gpu._methods.auto.state import Search, State, in_memory, only_where
 
-_SLOPE_FACTOR = 2.5
+_SLOPE_FACTOR = 3
 """Birgé and Massart's slope heuristic has 2; a search among columns calls for more."""
 _PATH_LENGTH = 20
 """About twice the rows that a model with an error of its own can support."""
@@ -70,7 +70,9 @@ def _dominant_rows(search: Search, along: Search, problem: Problem, state: State
     along, narrow = narrowed(along, problem._replace(sparsity=lengths))
     last = find_rows(along, narrow, State.empty(narrow, state.iterations))
     groups, misfits = constrained_path(along, problem, last, *trace(along, narrow, last))
-    counts = _count_by_slope(np.log(np.maximum(misfits, along.criterion.enough)), fixed, lengths)
+    logs = np.log(np.maximum(misfits, along.criterion.enough))
+    samples = search.criterion.samples[problem.positions] / problem.group_size
+    counts = _count_by_slope(logs, fixed, lengths, samples)
     state = State.fitted(problem, groups[np.arange(problem.batch), counts], last.iterations)
     # The late rows of the path may be signal too, but then they explain much.
     is_short = ((counts == fixed) | (2 * counts > lengths)) & (last.misfit < _MUCH_EXPLAINED)
@@ -79,15 +81,21 @@ def _dominant_rows(search: Search, along: Search, problem: Problem, state: State
     return only_where(is_short, partial(_clear_rows, search), problem, state)
 
 
-def _count_by_slope(logs: HostArray, first: int, lengths: HostArray) -> HostArray:
+def _count_by_slope(
+    logs: HostArray, first: int, lengths: HostArray, samples: HostArray
+) -> HostArray:
     """(B,) counts, from the (B, L + 1) log misfits of paths from `first` rows to `lengths`.
 
-    A row must gain more than the path's average one, and `_SLOPE_FACTOR` times its late ones.
+    A row must gain more than the path's average one, and `_SLOPE_FACTOR` times what the late ones
+    would in its place: a row takes a larger share as fewer of the `samples` (B,) remain.
     """
-    each, counts = np.arange(len(logs)), np.arange(logs.shape[1])
-    since = np.stack([np.full_like(lengths, first), (first + lengths) // 2])
-    average, late = (logs[each, since] - logs[each, lengths]) / np.maximum(lengths - since, 1)
-    costs = logs + (np.maximum(average, _SLOPE_FACTOR * late)[:, None] + 1e-9) * counts
+    each, counts, half = np.arange(len(logs)), np.arange(logs.shape[1]), (first + lengths) // 2
+    spent = -np.log(np.maximum(1 - counts / (samples[:, None] + 1), 1e-3))
+    late = logs[each, half] - logs[each, lengths]
+    late /= np.maximum(spent[each, lengths] - spent[each, half], 1e-30)
+    average = (logs[:, first] - logs[each, lengths]) / np.maximum(lengths - first, 1)
+    prices = _SLOPE_FACTOR * late[:, None] * np.diff(spent, prepend=0)
+    costs = logs + np.cumsum(np.maximum(prices, average[:, None]) + 1e-9, axis=1)
     return np.asarray(np.where(counts <= lengths[:, None], costs, np.inf).argmin(axis=1))
 
 

@@ -80,12 +80,13 @@ def _stages(search: Search, problem: Problem) -> Iterator[Stage]:
     yield Stage("VAMP", restart, BEYOND_EXCHANGE, steps=rounds[0])
     if search.effort == "fast" or not unit.is_dense or m * n > _ENTRIES_FOR_BAYES:
         return
-    for name, restart in {
-        "M-SBL": Restart(sparse_bayes, _LONG_RUN[:3], BEYOND_VAMP),
-        "expectation propagation": Restart(expectation_propagation, _LONG_RUN, BEYOND_VAMP, 0.5),
-    }.items():
-        run = partial(in_memory, bayes_bytes(problem), restart)
-        yield Stage(name, run, BEYOND_VAMP, steps=_LONG_RUN[0])
+    each = bayes_bytes(problem)
+    run = partial(in_memory, each, Restart(sparse_bayes, _LONG_RUN[:3], BEYOND_VAMP))
+    yield Stage("M-SBL", run, BEYOND_VAMP, steps=_LONG_RUN[0])
+    # Among coherent columns it does not learn a count.
+    suits = unit.is_incoherent | (problem.sparsity is not None)
+    run = partial(in_memory, each, Restart(expectation_propagation, _LONG_RUN, BEYOND_VAMP, 0.5))
+    yield Stage("expectation propagation", run, BEYOND_VAMP, suits, _LONG_RUN[0])
     if unit.is_small:
         yield Stage("multistart", multistart, BEYOND_VAMP)
 
