@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import array_api_compat.torch as xp
@@ -15,12 +15,25 @@ from mmv_gpu.backend import Array, Backend
 from ._compiled import host_operations
 
 
+def _clamped(
+    side: str, definition: Callable[..., Any], backend: Backend, array: Array, limit: Array
+) -> Array:
+    if isinstance(limit, torch.Tensor):  # whose NaN `clamp` would pass on
+        return definition(backend, array, limit)
+    return torch.clamp(array, **{side: limit})
+
+
+ON_ANY_DEVICE = {"at_least": partial(_clamped, "min"), "at_most": partial(_clamped, "max")}
+"""The operations that PyTorch itself does in one launch."""
+
+
 class TorchBackend(Backend):
     """PyTorch on one device."""
 
     @cached_property
     def _operations(self) -> Mapping[str, Callable[..., Any]]:
-        return host_operations(torch.get_num_threads) if self.device.type == "cpu" else {}
+        compiled = host_operations(torch.get_num_threads) if self.device.type == "cpu" else {}
+        return {**ON_ANY_DEVICE, **compiled}
 
     @classmethod
     def holding(cls, array: Any) -> Self | None:

@@ -8,7 +8,7 @@ from typing import Any
 from unittest.mock import patch
 
 import torch
-from mmv_gpu_backends.torch_backend import TorchBackend
+from mmv_gpu_backends.torch_backend import ON_ANY_DEVICE, TorchBackend
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -84,7 +84,7 @@ def count_activity() -> Iterator[Activity]:
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        uncompiled = patch.object(TorchBackend, "_operations", property(lambda _: {}))
+        uncompiled = patch.object(TorchBackend, "_operations", property(lambda _: ON_ANY_DEVICE))
         with uncompiled, _Downloads(activity), _Operations(activity):
             yield activity
     finally:

@@ -26,7 +26,10 @@ _SOLVES: dict[str, tuple[Case, dict[str, Any]]] = {
     "auto, K=100, 10 dB": (_BASE._replace(k=100, snr_db=10), {"sparsity": 100}),
     "admm, 100 iterations": (_BASE, {"sparsity": 50, "method": "admm", "max_iter": 100}),
 }
-_LARGE_BATCH = 10_000
+_LARGE_BATCHES: dict[str, tuple[Case, dict[str, Any]]] = {
+    "auto, batch of 10,000": (_BASE._replace(batch=10_000), {"sparsity": 50}),
+    "auto, batch of 10,000, 20 dB, sparsity unknown": (_BASE._replace(batch=10_000, snr_db=20), {}),
+}
 _WARM_UP_BATCH = 64
 # Half of a 24 GB card, which is what a solve would allow itself there.
 _GPU_MEMORY_LIMIT = 12 * 2**30
@@ -93,8 +96,7 @@ def _measure_cupy(quick: bool, seed: int) -> dict[str, Row]:
         batch = case._replace(batch=64)
         rows[f"auto, batch of 64, float32{name}"] = count(batch, {"sparsity": 50}, np.float32)
     if not quick:
-        batch = _BASE._replace(batch=_LARGE_BATCH)
-        rows[f"auto, batch of {_LARGE_BATCH:,}"] = count(batch, {"sparsity": 50})
+        rows |= {name: count(*solve) for name, solve in _LARGE_BATCHES.items()}
     return rows | _one_more_iteration(count)
 
 

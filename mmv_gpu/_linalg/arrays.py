@@ -12,6 +12,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from mmv_gpu._linalg.operations import operation
 from mmv_gpu.backend import Array, Backend
 
 HostArray: TypeAlias = NDArray[Any]
@@ -98,11 +99,13 @@ def abs2(backend: Backend, array: Array) -> Array:
     return array * array
 
 
+@operation
 def at_least(backend: Backend, array: Array, floor: Array | float) -> Array:
-    """max(array, floor). `clip` and `maximum` with a scalar both wait for a GPU."""
+    """max(array, floor). The standard's `clip`, and `maximum` with a scalar, both wait for a GPU."""
     return backend.xp.where(array < floor, floor, array)
 
 
+@operation
 def at_most(backend: Backend, array: Array, ceiling: Array | float) -> Array:
     return backend.xp.where(array > ceiling, ceiling, array)
 

@@ -69,11 +69,17 @@ def build_program(source: str, kernels: Sequence[str], options: Sequence[str]) -
     source = _DYNAMIC_SHARED.sub(r"\1* const \2 = (\1*)stand_in_shared;", source)
     for at, kernel in enumerate(kernels):
         source += f"\nSTAND_IN_ENTRY(entry{at}, {kernel})"
+    # Of the kernels that share their C++ with the CPU. CuPy's own must not see this macro.
+    if is_shared := "#ifdef __CUDACC__" in source:
+        source = f"#define __CUDACC__ 1\n{source}"
     macros = [option for option in options if option.startswith("-D")]
 
     def build(target: Path) -> None:
-        header = _header(bool(re.search("complex<|thrust::", source)))
-        command = ["g++", *_FLAGS, *macros, *_includes(), "-include", str(header)]
+        if is_shared:  # they run long enough to repay optimising, which rules out precompiling
+            flags, header = [*_FLAGS, "-O2", "-fno-tree-vectorize"], _HERE / "device.h"
+        else:
+            flags, header = _FLAGS, _header(bool(re.search("complex<|thrust::", source)))
+        command = ["g++", *flags, *macros, *_includes(), "-include", str(header)]
         assembly = _run([*command, "-S", "-x", "c++", "-", "-o", "-"], source)
         unlinked = target.with_name(f"{target.name}.o")
         _run(["as", "-o", unlinked], _count_arithmetic(assembly))

@@ -94,8 +94,6 @@ def replace_compiler() -> None:
         names = instances or re.findall(r"__global__\s+void\s+(\w+)", source)
         has_barriers = bool(re.search(r"__sync|_sync\(", source))
         is_elementwise = "CUPY_FOR" in source and not has_barriers
-        if "__CUDACC__" in source:  # only here: CuPy's own headers would then ask for CUDA's
-            source = f"#define __CUDACC__\n{source}"
         _modules.append(
             _Module(build_program(source, names, options), has_barriers, is_elementwise)
         )

@@ -36,26 +36,31 @@ def soft_projection(backend: Backend, v: Array, now: Belief, model: Model) -> Be
     error = at_least(backend, length - now.anchor_error, max(1 - share, 0.1) * length)
     feasible = at_least(backend, v, 0.0) if nonnegative else v
     squares, shrink = abs2(backend, feasible), now.slab / (now.slab + error)
+    weight = shrink / error
 
-    evidence = (shrink / error).mT @ squares
+    evidence = weight.mT @ squares
     evidence -= xp.sum(xp.log1p(now.slab / error), axis=2, keepdims=True)
     odds = sum_groups(backend, evidence[:, :, 0, :], size)
     odds = odds * (1.0 if is_complex(backend, v.dtype) else 0.5) + xp.log(now.rate / (1 - now.rate))
     active = spread_groups(backend, 0.5 + 0.5 * xp.tanh(0.5 * odds), size)[:, None, None, :]
     count = xp.sum(active, axis=-1, keepdims=True) + 1e-3
 
-    slope = shrink * (count + shrink / error * (squares @ (active * (1 - active)).mT)) / n
+    slope = shrink * (count + weight * (squares @ (active * (1 - active)).mT)) / n
     slope = at_most(backend, at_least(backend, slope, 1e-4), 0.95)
     stretch = damping / (1 - slope)
-    anchor = feasible * ((stretch * shrink) * active) - (stretch * slope) * v
+    along_v = stretch * slope
+    anchor, anchor_error = feasible * ((stretch * shrink) * active) - along_v * v, error * along_v
     if damping < 1:
         anchor += (1 - damping) * now.anchor
-    rate = at_most(backend, at_least(backend, count[:, 0, 0, :] / n, 0.5 / n), 0.95 * share)
+        anchor_error += (1 - damping) * now.anchor_error
+    rate = now.rate
+    if learns_rate:
+        rate = at_most(backend, at_least(backend, count[:, 0, 0, :] / n, 0.5 / n), 0.95 * share)
     return Belief(
         anchor=anchor,
-        anchor_error=error * slope * stretch + (1 - damping) * now.anchor_error,
+        anchor_error=anchor_error,
         slab=at_least(backend, squares @ active.mT / count - error, 0.05 * now.slab),
-        rate=rate if learns_rate else now.rate,
+        rate=rate,
         odds=odds,
         error=xp.mean(error, axis=(1, 2, 3)),
         progress=(now.progress + now.error) / 2,
