@@ -13,7 +13,7 @@ import mmv_gpu as mmv
 
 cupy = pytest.importorskip("cupy")
 from mmv_gpu_backends import _cuda  # noqa: E402
-from mmv_gpu_backends._cuda import kernel, operations  # noqa: E402
+from mmv_gpu_backends._cuda import hot_operations, kernel, operations  # noqa: E402
 from mmv_gpu_backends._cuda.fused import Fused  # noqa: E402
 from mmv_gpu_backends._cuda.operations import draw  # noqa: E402
 from mmv_gpu_backends.cupy_backend import CupyBackend  # noqa: E402
@@ -108,7 +108,35 @@ def test_a_faulty_kernel_is_replaced_with_one_warning(monkeypatch, launch, reaso
 def test_a_solve_needs_none_of_our_kernels(monkeypatch):
     monkeypatch.setattr(Fused, "works", lambda *_: False)
     phi, y, truth = mmv.make_problem(50, 20, 3, 4)
-    assert_allclose(mmv.solve(phi, y, 3, device="cuda").solution, truth, atol=1e-12)
+    for sparsity in (3, None):
+        assert_allclose(mmv.solve(phi, y, sparsity, device="cuda").solution, truth, atol=1e-12)
+
+
+def test_a_faulty_exchange_is_replaced_with_a_warning(monkeypatch):
+    def without_swaps(columns, start, rules, correlations):
+        return sound.launch(columns, start, rules._replace(swaps=0), correlations)
+
+    sound = hot_operations.STEPWISE
+    faulty = dataclasses.replace(sound, launch=without_swaps, _verdicts={})
+    monkeypatch.setattr(hot_operations, "STEPWISE", faulty)
+    phi, y, truth = mmv.make_problem(20, 20, 3, 4)  # a square Φ begins with the exchange
+    with pytest.warns(RuntimeWarning, match="stepwise kernel.*answer differs"):
+        assert_allclose(mmv.solve(phi, y, 3, device="cuda").solution, truth, atol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+@pytest.mark.parametrize("distance", [1, 0.3, 1e-2, 1e-5])
+def test_a_fit_is_as_accurate_as_its_columns_allow(backend, dtype, distance):
+    columns, values = draw(dtype, 1, 1, 30, 60), draw(dtype, 1, 1, 4, 30)
+    columns[..., 1::2, :] = (1 - distance) * columns[..., ::2, :] + distance * columns[..., 1::2, :]
+    columns /= np.linalg.norm(columns, axis=-1, keepdims=True)
+    sizes = np.array([[1], [1e-60], [1e60], [0]])  # beyond single precision's range
+    table, y, used = map(cupy.asarray, (columns, sizes * values @ columns, np.ones((1, 30), bool)))
+    found = hot_operations.LEAST_SQUARES.launch(table, None, y, used, 1, 0.0, 1e-14)
+    coefficients, residual, _, used = map(cupy.asnumpy, found)
+    assert used.all()
+    assert (abs(coefficients - sizes * values) <= sizes * 1e-13 / distance).all()
+    assert (abs(residual) <= sizes * 1e-13).all()
 
 
 def test_only_a_real_compilation_is_announced(monkeypatch, tmp_path, caplog):

@@ -101,7 +101,7 @@ def abs2(backend: Backend, array: Array) -> Array:
 
 @operation
 def at_least(backend: Backend, array: Array, floor: Array | float) -> Array:
-    """max(array, floor). The standard's `clip`, and `maximum` with a scalar, both wait for a GPU."""
+    """max(array, floor). The standard's `clip` and `maximum` with a scalar wait for a GPU."""
     return backend.xp.where(array < floor, floor, array)
 
 
