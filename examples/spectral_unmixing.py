@@ -50,7 +50,8 @@ abundances = np.array([np.outer(down, across).ravel() for down in ramps for acro
 pixels = library[:, true_materials] @ abundances  # (bands, pixels)
 pixels += 0.01 * pixels.mean() * random.standard_normal(pixels.shape)  # 40 dB
 
-result = mmv.solve(library, pixels, MATERIALS, nonnegative=True)
+# The count comes from the data. For a real image, which no library matches, ask for "dominant".
+result = mmv.solve(library, pixels, nonnegative=True, sum_to_one=True)
 found_materials = np.flatnonzero(result.support)
 print(f"true materials {true_materials}, found {found_materials}, of {library.shape[1]}")
 

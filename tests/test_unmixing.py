@@ -121,6 +121,13 @@ def test_greedy_nnls_is_never_better(sum_to_one, seed, pixels):
         assert_optimal_on_its_rows(phi, y, solution, sum_to_one=sum_to_one)
 
 
+def test_nor_where_random_columns_only_fit_noise():
+    random = np.random.default_rng(0)
+    phi = random.standard_normal((20, 30))
+    y = phi[:, :2] @ random.random((2, 24)) + 0.1 * random.standard_normal((20, 24))
+    assert mmv.solve(phi, y, 6, nonnegative=True).residual <= greedy(phi, y, 6)[-1] * (1 + 1e-7)
+
+
 def test_a_large_image_keeps_a_material_that_one_pixel_has():
     phi, y = image(4, pixels=700, variants=2)
     phi = np.column_stack([phi, np.eye(24)[5]])
@@ -151,6 +158,8 @@ def test_exact_abundances(sparsity):
 
 @pytest.mark.parametrize("sparsity", [[2, 3, 4], None, "dominant"])
 def test_a_batch_with_a_zero_image_is_solved_as_its_members(library, sparsity):
+    if library.name == "strict" and sparsity == "dominant":
+        pytest.skip("a path is slow uncompiled, and makes the same moves")
     phi, y = image(6, pixels=6, variants=2, bands=12)
     batch = np.stack([y[:, :3], 0 * y[:, :3], 1e3 * y[:, 3:]])
     result = library.solve(phi, batch, sparsity, effort="fast", **SIMPLEX)

@@ -46,7 +46,9 @@ def nonnegative_least_squares(
     for is_stationary in (weights is None, False):
         descent = (y - x @ atoms) @ atoms.mT - ridge * x
         x, _ = active_set(backend, system, descent, x, slack, is_stationary)
-    return x
+    if weights is None:
+        return x
+    return x / nonzero_or_one(backend, backend.xp.sum(weights * x, axis=-1, keepdims=True))
 
 
 def norms(backend: Backend, signals: Array) -> Array:

@@ -21,12 +21,13 @@ from mmv_gpu._core.nonnegative_search import (
 )
 from mmv_gpu._core.problem import Problem
 from mmv_gpu._linalg.arrays import HostArray
-from mmv_gpu._methods.auto.doubt import doubt
+from mmv_gpu._methods.auto.doubt import FEW_GROUPS, doubt
 from mmv_gpu._methods.auto.state import Search, State, better_of, in_memory, only_where
 
 _MOST_SELECTED = 128
 """Rows; the cost of forward selection grows with up to their fourth power."""
 _MOST_SWAPPED = 32
+_MANY_SIGNALS = 16
 _SWEEPS = {"fast": 1, "normal": 3, "thorough": 10}
 
 
@@ -51,12 +52,14 @@ def _binds(search: Search, problem: Problem, state: State) -> HostArray:
     # Noise alone would cost half of this, even if every true entry were zero.
     rows = state.counts * problem.group_size
     binds = excess * criterion.free_samples(at, state.counts).mean(axis=1) > rows * state.misfit
-    # A row that the fit has no use for has left its slot empty.
-    binds |= (state.counts < criterion.most[at]) & (problem.sparsity is not None) & (
-        criterion.significant_gain(at, state.counts, state.misfit) < state.gain
-    )  # fmt: skip
-    is_unclear = (doubt(search, problem, state) > 0) | (4 * excess > state.losses.min(axis=1))
-    return np.asarray(is_open & (binds | (is_unclear & ~problem.unit.is_incoherent)))
+    bar, weakest = criterion.significant_gain(at, state.counts, state.misfit), state.losses.min(1)
+    if problem.sparsity is not None:  # the fit has had no use for a row, and another is wanted
+        binds |= (state.counts < criterion.most[at]) & (state.gain > bar)
+    # Less than that may decide between similar columns, or between rows that only fit noise.
+    is_close = ~problem.unit.is_incoherent | (problem.groups <= FEW_GROUPS)
+    is_close = is_close | ((weakest < bar) & (problem.y.shape[2] >= _MANY_SIGNALS))
+    is_unclear = (doubt(search, problem, state) > 0) | (4 * excess > weakest)
+    return np.asarray(is_open & (binds | (is_close & is_unclear)))
 
 
 def _improve(search: Search, problem: Problem, state: State) -> State:
@@ -92,7 +95,7 @@ def constrained_path(
     moves, groups, misfits = Moves(problem, search.monitor.pulse), groups.copy(), misfits.copy()
     sample = on_a_sample(moves)
     searches = problem.sum_to_one or not problem.unit.is_incoherent.all()
-    searches = searches or _binds(search, problem, last.refitted(problem)).any()
+    searches = searches or bool(_binds(search, problem, last.refitted(problem)).any())
     steps = np.minimum(most, _MOST_SELECTED // problem.group_size) * searches
     source = sample if problem.dominant else moves
     greedy = [
