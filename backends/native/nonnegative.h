@@ -10,7 +10,7 @@ namespace mmv {
 
 // Every field is eight bytes long; _compiled.py packs them in this order.
 struct ActiveSetTask {
-  Index batch; // blocks of signals, over all systems
+  Index batch;                                          // blocks of signals, over all systems
   const void *gram, *weights, *descent, *start, *slack; // no weights: no sum is prescribed
   void *answer, *gains;
   Index signals, block, rows, is_stationary, most_steps;
