@@ -56,7 +56,8 @@ private:
 
 // The threads take problems in turn, each into one workspace of its own. Returns false if that
 // could not be had.
-template <class Worker> bool solve_all(const typename Worker::Task &task, int threads, PyObject *pulse) {
+template <class Worker>
+bool solve_all(const typename Worker::Task &task, int threads, PyObject *pulse) {
   std::atomic<Index> next{0};
   std::atomic<bool> stopped{false}, allocated{true};
   const auto work = [&](PyObject *own_pulse) {
@@ -155,9 +156,15 @@ PyMethodDef functions[] = {
 #define JOINED(first, second) first##second
 #define INIT_OF(name) JOINED(PyInit_, name)
 
-PyModuleDef definition = {
-    PyModuleDef_HEAD_INIT, NAME_OF(MODULE), nullptr, 0,      functions,
-    nullptr,               nullptr,         nullptr, nullptr};
+PyModuleDef definition = {PyModuleDef_HEAD_INIT,
+                          NAME_OF(MODULE),
+                          nullptr,
+                          0,
+                          functions,
+                          nullptr,
+                          nullptr,
+                          nullptr,
+                          nullptr};
 
 } // namespace
 
