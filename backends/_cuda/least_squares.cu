@@ -66,6 +66,7 @@ private:
 
   template <class Sum, class Term> __device__ static Sum sum(int first, int last, Term term) {
     Sum result{};
+#pragma unroll 4 // NVRTC's own choice takes far longer to compile
     for (int t = first; t < last; ++t)
       result = result + term(t);
     return result;

@@ -101,11 +101,8 @@ def _measure_cupy(quick: bool, seed: int) -> dict[str, Row]:
 
 
 def _one_more_iteration(count: Callable[[Case, dict[str, Any]], Row]) -> dict[str, Row]:
-    """Two budgets that end within one round of steps differ by one iteration alone."""
-    rows = {}
-    for method in ("auto", "admm"):
-        options = {"sparsity": 140, "method": method}
-        short, long = (count(_BASE._replace(k=140), options | {"max_iter": one}) for one in (4, 5))
-        counts = [key for key, value in short.items() if isinstance(value, int)]
-        rows[f"one more iteration of {method}"] = {key: long[key] - short[key] for key in counts}
-    return rows
+    """Two budgets that end between two of `admm`'s checks differ by one iteration alone."""
+    options = {"sparsity": 140, "method": "admm"}
+    short, long = (count(_BASE._replace(k=140), options | {"max_iter": one}) for one in (4, 5))
+    counts = [key for key, value in short.items() if isinstance(value, int)]
+    return {"one more iteration of admm": {key: long[key] - short[key] for key in counts}}
