@@ -14,13 +14,15 @@ from mmv_gpu._methods.auto.state import Search, State
 
 BEYOND_EXCHANGE = 0.5
 """Up to this load one exchange finds the rows of all but one problem in a thousand."""
+BEYOND_MULTISTART = 0.7
+"""Up to this load several exchanges do, if there are few measurements."""
 BEYOND_VAMP = 0.9
 """Up to this load VAMP does."""
 LOCAL_MINIMUM = 0.4
 """The doubt about a fit whose load is low, but which may be a local minimum."""
 FEW_GROUPS = 24
 """So small a problem is cheap to search from every group."""
-_TELLING_SHARE = 0.5
+_TELLING_SHARE = 0.35
 """A wrong fit has at least this share of weak rows, and then all its rows are in question."""
 _FAR_ABOVE = 3
 """Among incoherent columns, no wrong fit has rows so many times as strong as marginal ones."""
@@ -28,6 +30,8 @@ _BEYOND_CHANCE = 2.1
 """A fit that is no coincidence explains so many times what it takes to name its rows."""
 _EQUAL_VALUES = 0.87
 """Rows of equal size, the hardest kind, reach each stage's limit at this share of the load."""
+_MUCH_NOISE = 0.15
+"""Of Y's energy: a signal-to-noise ratio of about 7 dB."""
 _UNPOLISHED = 1e-3
 """The doubt that calls for an exchange, and for no more."""
 
@@ -96,6 +100,9 @@ def _load(search: Search, problem: Problem, state: State) -> HostArray:
     # Rows that VAMP cannot tell from noise on an incoherent Φ are not worth the dear starts.
     load = np.where(is_incoherent, np.clip(BEYOND_VAMP, found, load), load)
 
+    if not criterion.finds_count:  # a closer fit to so much noise is no nearer to the truth
+        is_noisy = state.misfit * samples > _MUCH_NOISE * np.maximum(samples - counts, 1)
+        load = np.where(is_noisy & (load < BEYOND_MULTISTART), np.minimum(load, _UNPOLISHED), load)
     # VAMP orders the many weak rows of a compressible signal better than the exchange does.
     load = np.maximum(load, 1.01 * BEYOND_EXCHANGE * is_compressible(problem, state, weak))
     is_tiny = (problem.groups <= FEW_GROUPS) & ((weak > 0) | ~is_incoherent)

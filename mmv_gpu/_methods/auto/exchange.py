@@ -148,7 +148,7 @@ def _rules(
     criterion, at = search.criterion, problem.positions
     most, (prices, kind) = criterion.most[at], criterion.prices(at)
     if lookahead is None:
-        lookahead = np.maximum(criterion.usual_count(at) // 16, 2)
+        lookahead = np.maximum(criterion.usual_count(at) // 16, 4 if criterion.finds_count else 2)
     return Rules(
         most=most,
         prices=prices,

@@ -30,6 +30,8 @@ _LOPSIDED = 100
 """Signals whose energies are so far apart are likely to be in different units."""
 _LEAST_NOISE = 1e-10
 """No signal is trusted further than to this share of its energy."""
+_NO_NOISE = 0.05
+"""A residual that is worth no more than this share of its signals has a structure of its own."""
 _ESTIMATES = 2
 """The first is from a fit that lacks its weak rows; the second is close."""
 
@@ -129,7 +131,8 @@ def _count_in_coloured_noise(search: Search, problem: Problem, first: State) -> 
     first = first._replace(iterations=state.iterations)
     if is_tail.any():
         state = state.updated(backend, is_tail, first.select(backend, is_tail))
-    return state._replace(runs_on=is_tail | (weak >= np.maximum(found.counts / 3, 3)))
+    has_no_gap = weak >= np.where(share < _NO_NOISE, 1, np.maximum(found.counts / 3, 3))
+    return state._replace(runs_on=is_tail | has_no_gap)
 
 
 def _whole_residual(problem: Problem, state: State) -> Array:

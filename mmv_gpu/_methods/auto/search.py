@@ -15,6 +15,7 @@ from mmv_gpu._methods.auto.bayes import bayes_bytes, expectation_propagation, sp
 from mmv_gpu._methods.auto.constrained import within_constraints
 from mmv_gpu._methods.auto.doubt import (
     BEYOND_EXCHANGE,
+    BEYOND_MULTISTART,
     BEYOND_VAMP,
     FEW_GROUPS,
     LOCAL_MINIMUM,
@@ -77,7 +78,11 @@ def _stages(search: Search, problem: Problem) -> Iterator[Stage]:
         yield Stage("shifts", shift_rows, 0, unit.is_fine_grid & (n > FEW_GROUPS), steps=0)
     rounds = _LONG_RUN[:2] if search.effort == "fast" else _LONG_RUN
     restart = Restart(partial(vamp, whitened=True), rounds, BEYOND_EXCHANGE)
-    yield Stage("VAMP", restart, BEYOND_EXCHANGE, steps=rounds[0])
+    has_multistart = search.effort != "fast" and m <= _FEW_MEASUREMENTS and unit.is_small
+    least = (
+        BEYOND_MULTISTART if has_multistart and problem.sparsity is not None else BEYOND_EXCHANGE
+    )
+    yield Stage("VAMP", restart, least, steps=rounds[0])
     if search.effort == "fast" or not unit.is_dense or m * n > _ENTRIES_FOR_BAYES:
         return
     each = bayes_bytes(problem)
