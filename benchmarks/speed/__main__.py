@@ -4,7 +4,17 @@ import argparse
 from pathlib import Path
 
 from benchmarks.records import OUTPUT, load, markdown_table, save
-from benchmarks.speed import cells, devices, extremes, launches, limits, peers, sweep, tables
+from benchmarks.speed import (
+    allocator,
+    cells,
+    devices,
+    extremes,
+    launches,
+    limits,
+    peers,
+    sweep,
+    tables,
+)
 from benchmarks.speed.drawing import draw_devices
 
 PARTS = {
@@ -13,6 +23,7 @@ PARTS = {
     "sweep": sweep.measure,
     "peers": peers.measure,
     "devices": devices.measure,
+    "allocator": allocator.measure,
     "limits": limits.measure,
     "extremes": extremes.measure,
     "launches": launches.measure,

@@ -118,4 +118,4 @@ def _damped_fit(fields: HostArray, gains: HostArray, data: HostArray) -> HostArr
     prior = np.sqrt(powers.mean(axis=1, where=~is_weak, keepdims=True))
     penalties = np.diag(np.where(is_weak, np.sqrt(noise) / (prior * gains), 0).ravel())
     padded = np.pad(data, ((0, len(penalties)), (0, 0)))
-    return np.linalg.lstsq(np.vstack([matrix, penalties]), padded)[0].reshape(shape)
+    return np.asarray(np.linalg.lstsq(np.vstack([matrix, penalties]), padded)[0].reshape(shape))
