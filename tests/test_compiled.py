@@ -11,9 +11,9 @@ from threadpoolctl import threadpool_limits
 
 import mmv_gpu as mmv
 from mmv_gpu._core.monitor import Monitor
+from mmv_gpu._core.soft_projection import Belief, Model, soft_projection
 from mmv_gpu._devices import home_of, load_adapter
 from mmv_gpu._linalg.operations import is_compiled, shared_cores
-from mmv_gpu._methods.auto.soft_projection import Belief, Model, soft_projection
 from mmv_gpu._methods.auto.state import State
 from mmv_gpu._sensing.base import column_gram, product
 

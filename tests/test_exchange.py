@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from mmv_gpu._core.stepwise import Rules, Start, stepwise
+from mmv_gpu._core.tableau import Columns
 from mmv_gpu._devices import home_of, load_adapter
 from mmv_gpu._linalg.operations import is_compiled
-from mmv_gpu._methods.auto.stepwise import Rules, Start, stepwise
-from mmv_gpu._methods.auto.tableau import Columns
 
 M, GROUPS, BATCH, MOST = 24, 19, 3, np.array([4, 2, 5])
 

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmv_gpu._core.fit import least_squares
-from mmv_gpu._methods.auto.soft_projection import Belief, Model, soft_projection
-from mmv_gpu._methods.auto.stepwise import Rules, Start, stepwise
-from mmv_gpu._methods.auto.tableau import Columns
+from mmv_gpu._core.soft_projection import Belief, Model, soft_projection
+from mmv_gpu._core.stepwise import Rules, Start, stepwise
+from mmv_gpu._core.tableau import Columns
 from mmv_gpu._sensing.unit import UnitSensing
 from mmv_gpu.backend import Array, Backend
 

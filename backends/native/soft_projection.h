@@ -1,4 +1,4 @@
-// VAMP's projection, for one problem. mmv_gpu/_methods/auto/soft_projection.py defines it.
+// VAMP's projection, for one problem. mmv_gpu/_core/soft_projection.py defines it.
 #pragma once
 
 #include "scalars.h"

@@ -1,4 +1,4 @@
-// The exchange's rules, for one problem. mmv_gpu/_methods/auto/stepwise.py defines them.
+// The exchange's rules, for one problem. mmv_gpu/_core/stepwise.py defines them.
 #pragma once
 
 #include "tableau.h"

@@ -1,4 +1,4 @@
-// One problem's sweep tableau. mmv_gpu/_methods/auto/tableau.py defines it, and explains the table.
+// One problem's sweep tableau. mmv_gpu/_core/tableau.py defines it, and explains the table.
 // Here the slots in use are kept at the front. Until the first drop or swap their rows [W H] are
 // only in echelon form, zero at the columns of earlier slots: an addition then writes to none of
 // them.

@@ -18,6 +18,7 @@ from mmv_gpu._linalg.arrays import (
     safe_norms,
     widest_dtype,
 )
+from mmv_gpu._linalg.spectrum import left_singular
 from mmv_gpu.backend import Array, Backend
 
 _ROUNDINGS = 16
@@ -142,7 +143,7 @@ def _blind_to_missing(backend: Backend, matrix: Array, observed: Array) -> tuple
     xp = backend.xp
     unit = matrix / nonzero_or_one(backend, safe_norms(backend, matrix, -2))
     reached = xp.where(observed, xp.zeros_like(unit), unit)
-    directions, values, _ = xp.linalg.svd(reached, full_matrices=False)
+    directions, values = left_singular(backend, reached)
     free = values <= _ROUNDINGS * epsilon(backend, matrix.dtype) * matrix.shape[1]
     rows = hermitian(backend, directions) @ matrix
     rows = xp.flip(xp.where(free[..., None], rows, xp.zeros_like(rows)), axis=-2)

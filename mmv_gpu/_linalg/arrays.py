@@ -130,11 +130,6 @@ def energy(backend: Backend, signals: Array) -> Array:
     return backend.sum_squares(flat, -1)
 
 
-def count_true(backend: Backend, mask: Array) -> Array:
-    """Boolean (B, W) → (B,)."""
-    return backend.xp.sum(backend.xp.astype(mask, backend.xp.int32), axis=-1)
-
-
 def ordinary_norms(backend: Backend, array: Array, axis: int) -> Array | None:
     """The 2-norms over `axis`, if none is near overflow or zero; then every entry is finite."""
     xp = backend.xp

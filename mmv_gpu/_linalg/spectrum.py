@@ -41,8 +41,17 @@ def eigenvalues(backend: Backend, matrices: Array) -> Array:
     return xp.reshape(values, matrices.shape[:-1])
 
 
+def left_singular(backend: Backend, matrices: Array) -> tuple[Array, Array]:
+    """(..., R, M) → U (..., R, min(R, M)) and the falling singular values."""
+    if _lacks_eigh(backend):
+        vectors, values, _ = np.linalg.svd(backend.to_host(matrices), full_matrices=False)
+        return backend.asarray(vectors), backend.asarray(values)
+    vectors, values, _ = backend.xp.linalg.svd(matrices, full_matrices=False)
+    return vectors, values
+
+
 def _lacks_eigh(backend: Backend) -> bool:
-    """PyTorch has none for Apple's GPUs."""
+    """PyTorch has none for Apple's GPUs, and no SVD."""
     return backend.label.startswith("mps")
 
 

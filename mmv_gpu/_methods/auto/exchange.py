@@ -12,6 +12,8 @@ import numpy as np
 
 from mmv_gpu._core.fit import group_grams, masked_gram, rounding_ridge
 from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.stepwise import Rules, Selection, Start, stepwise
+from mmv_gpu._core.tableau import Columns
 from mmv_gpu._linalg.arrays import (
     HostArray,
     at_least,
@@ -29,8 +31,6 @@ from mmv_gpu._linalg.arrays import (
 )
 from mmv_gpu._linalg.operations import is_compiled
 from mmv_gpu._methods.auto.state import Search, State, better_of, only_where
-from mmv_gpu._methods.auto.stepwise import Rules, Selection, Start, stepwise
-from mmv_gpu._methods.auto.tableau import Columns
 from mmv_gpu._sensing.base import BLOCK_ENTRIES
 from mmv_gpu._sensing.unit import UnitSensing
 from mmv_gpu.backend import Array

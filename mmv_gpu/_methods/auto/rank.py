@@ -3,10 +3,10 @@
 from mmv_gpu._core.kernel import Relaxation, admm_step
 from mmv_gpu._core.problem import Problem
 from mmv_gpu._core.projection import Projection, RowProjection
+from mmv_gpu._core.soft_projection import Belief, Model, soft_projection
 from mmv_gpu._linalg.arrays import HostArray, cast, per_problem, upload
 from mmv_gpu._linalg.signals import principal_signals
 from mmv_gpu._methods.auto.restart import Arrays, Ranking, Steps
-from mmv_gpu._methods.auto.soft_projection import Belief, Model, soft_projection
 from mmv_gpu._sensing.base import Sensing
 from mmv_gpu.backend import Array
 

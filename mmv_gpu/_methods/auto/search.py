@@ -8,6 +8,7 @@ import numpy as np
 
 from mmv_gpu._core.problem import Problem
 from mmv_gpu._core.projection import row_scores
+from mmv_gpu._core.stepwise import stepwise
 from mmv_gpu._linalg.arrays import HostArray
 from mmv_gpu._linalg.operations import is_compiled
 from mmv_gpu._linalg.signals import principal_signals, rounding_energy
@@ -25,7 +26,6 @@ from mmv_gpu._methods.auto.multistart import multistart, shift_rows
 from mmv_gpu._methods.auto.rank import message_passing, vamp
 from mmv_gpu._methods.auto.restart import Restart, improve, top_groups, try_rows, within_budget
 from mmv_gpu._methods.auto.state import Search, State, in_memory
-from mmv_gpu._methods.auto.stepwise import stepwise
 
 _FEW_MEASUREMENTS = 64
 """Up to here ΦΦᴴ is too unlike a multiple of I to go without its factor, and moves are cheap."""

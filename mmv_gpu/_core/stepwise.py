@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mmv_gpu._core.tableau import Columns, Tableau
 from mmv_gpu._linalg.arrays import HostArray, per_problem, rows_of, scatter, spread_groups, upload
 from mmv_gpu._linalg.operations import operation
-from mmv_gpu._methods.auto.tableau import Columns, Tableau
 from mmv_gpu._sensing.base import DenseSensing
 from mmv_gpu.backend import Array, Backend
 
