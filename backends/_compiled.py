@@ -28,7 +28,7 @@ _THIN_ROWS = range(2, 17)
 _ENTRIES_IN_A_CORES_CACHE = 2**17
 _CACHED_ENTRIES = 2**22
 """BLAS repacks a matrix even for a few rows, which is dear once it is larger than this."""
-_STRIP_BYTES = 2**12
+_STRIP_BYTES = 2**13
 _SIGNALS_IN_A_BLOCK = 128
 """Threads share out one non-negative fit in such blocks."""
 

@@ -15,8 +15,9 @@ struct ThinProductTask {
 };
 
 template <class Scalar, class Stop> class ThinProduct {
-  // So many rows of the matrix are in use at once; their part of a strip stays in the first cache.
-  static constexpr Index kDepth = 4;
+  // So many rows of the matrix are read at once: more would be too many streams to prefetch.
+  static constexpr Index kDepth = 16;
+  static constexpr Index kWidth = 64 / sizeof(Scalar);
 
 public:
   using Task = ThinProductTask;
@@ -32,16 +33,17 @@ public:
     const Scalar *rows = static_cast<const Scalar *>(task_.rows);
     const Scalar *matrix = static_cast<const Scalar *>(task_.matrix) + first;
     clear(sums_, task_.count * stride_);
-    for (Index i = 0; i < m; i += kDepth) {
-      const Index depth = m - i < kDepth ? m - i : kDepth;
-      Index j = 0;
-      for (; depth == kDepth && j + 2 <= task_.count; j += 2)
-        add_to_two(sums_ + j * stride_, rows + j * m + i, matrix + i * n, length);
-      for (; j < task_.count; ++j)
-        add_rows(
-            sums_ + j * stride_, length, depth, [=](Index k) { return rows[j * m + i + k]; },
-            [=](Index k) { return matrix + (i + k) * n; });
-    }
+    Index i = 0;
+#ifdef __GNUC__
+    if constexpr (sizeof(Scalar) == sizeof(RealOf<Scalar>))
+      for (; i + kDepth <= m && length % kWidth == 0; i += kDepth)
+        for (Index t = 0; t < length; t += kWidth)
+          add_tiles(sums_ + t, rows + i, matrix + i * n + t);
+#endif
+    for (Index j = 0; j < task_.count; ++j)
+      add_rows(
+          sums_ + j * stride_, length, m - i, [=](Index k) { return rows[j * m + i + k]; },
+          [=](Index k) { return matrix + (i + k) * n; });
     for (Index j = 0; j < task_.count; ++j)
       copy(static_cast<Scalar *>(task_.out) + j * n + first, sums_ + j * stride_, length);
     stop_();
@@ -53,17 +55,39 @@ private:
   Stop &stop_;
   Scalar *sums_;
 
-  void add_to_two(Scalar *first, const Scalar *a, const Scalar *r0, Index length) const {
-    const Scalar *b = a + task_.m, *r1 = r0 + task_.n, *r2 = r1 + task_.n, *r3 = r2 + task_.n;
-    const Scalar a0 = a[0], a1 = a[1], a2 = a[2], a3 = a[3];
-    const Scalar b0 = b[0], b1 = b[1], b2 = b[2], b3 = b[3];
-    Scalar *second = first + stride_;
-    each(length, [=](Index t) {
-      const Scalar x0 = r0[t], x1 = r1[t], x2 = r2[t], x3 = r3[t];
-      store(first[t], first[t] + a0 * x0 + a1 * x1 + a2 * x2 + a3 * x3);
-      store(second[t], second[t] + b0 * x0 + b1 * x1 + b2 * x2 + b3 * x3);
-    });
+#ifdef __GNUC__
+  typedef RealOf<Scalar> Vector __attribute__((vector_size(32), aligned(4), may_alias));
+
+  void add_tiles(Scalar *sums, const Scalar *rows, const Scalar *entries) const {
+    for (Index k = 0; k < kDepth; ++k)
+      __builtin_prefetch(entries + k * task_.n + 4 * kWidth);
+    Index j = 0;
+    for (; j + 5 <= task_.count; j += 5)
+      add_tile<5>(sums + j * stride_, rows + j * task_.m, entries);
+    for (; j + 2 <= task_.count; j += 2)
+      add_tile<2>(sums + j * stride_, rows + j * task_.m, entries);
+    if (j < task_.count)
+      add_tile<1>(sums + j * stride_, rows + j * task_.m, entries);
   }
+
+  // A cache line of columns for so many rows, with every sum in a register.
+  template <int kRows>
+  void add_tile(Scalar *sums, const Scalar *rows, const Scalar *entries) const {
+    const Index m = task_.m, n = task_.n, stride = stride_;
+    Vector tile[kRows][2] = {};
+    for (Index k = 0; k < kDepth; ++k, entries += n)
+#pragma GCC unroll 5
+      for (int j = 0; j < kRows; ++j)
+#pragma GCC unroll 2
+        for (int half = 0; half < 2; ++half)
+          tile[j][half] += rows[j * m + k] * reinterpret_cast<const Vector *>(entries)[half];
+#pragma GCC unroll 5
+    for (int j = 0; j < kRows; ++j)
+#pragma GCC unroll 2
+      for (int half = 0; half < 2; ++half)
+        reinterpret_cast<Vector *>(sums + j * stride)[half] += tile[j][half];
+  }
+#endif
 };
 
 } // namespace mmv
