@@ -4,11 +4,11 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import Any
 from unittest.mock import patch
 
 import torch
-from mmv_gpu_backends.torch_backend import ON_ANY_DEVICE, TorchBackend
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -84,7 +84,9 @@ def count_activity() -> Iterator[Activity]:
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        uncompiled = patch.object(TorchBackend, "_operations", property(lambda _: ON_ANY_DEVICE))
+        adapter = import_module("mmv_gpu_backends.torch_backend")  # mypy knows it as `backends`
+        operations = property(lambda _: adapter.ON_ANY_DEVICE)
+        uncompiled = patch.object(adapter.TorchBackend, "_operations", operations)
         with uncompiled, _Downloads(activity), _Operations(activity):
             yield activity
     finally:
