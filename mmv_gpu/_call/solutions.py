@@ -24,10 +24,8 @@ class Solutions:
         """Only the chosen rows leave the `source`, as `dtype`, if the method has named them."""
         home, xp, (batch, n, columns) = self._home, self._home.xp, self._shape
         values = move(cast(source, outcome.values, dtype), source, home)
-        if outcome.rows is None:
-            rows, used = np.arange(n), move(outcome.used, source, home)
-        else:
-            rows, used = move(outcome.rows, source, home), move(outcome.used, source, home)
+        used = move(outcome.used, source, home)
+        rows = np.arange(n) if outcome.rows is None else move(outcome.rows, source, home)
         with home.context():
             values, used = xp.reshape(values, (-1, columns)), xp.reshape(used, (-1,))
             if outcome.rows is None and outcome.values.shape[0] == batch:

@@ -9,7 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mmv_gpu._core.tableau import Columns, Tableau
-from mmv_gpu._linalg.arrays import HostArray, per_problem, rows_of, scatter, spread_groups, upload
+from mmv_gpu._linalg.arrays import (
+    HostArray,
+    empty_slots_last,
+    per_problem,
+    rows_of,
+    scatter,
+    spread_groups,
+    upload,
+)
 from mmv_gpu._linalg.operations import operation
 from mmv_gpu._sensing.base import DenseSensing
 from mmv_gpu.backend import Array, Backend
@@ -184,8 +192,7 @@ class _Moves:
             self.repeat(self.swap, tableau, rules.swaps)
             counts = tableau.counts
             better = np.flatnonzero(tableau.misfit < misfit[np.arange(batch), counts])
-            order = np.argsort(tableau.groups < 0, axis=1, stable=True)[:, : groups.shape[2]]
-            packed = np.take_along_axis(tableau.groups, order, axis=1)
+            packed = empty_slots_last(tableau.groups)[:, : groups.shape[2]]
             groups[better, counts[better], : packed.shape[1]] = packed[better]
             misfit[better, counts[better]] = tableau.misfit[better]
 

@@ -205,6 +205,11 @@ def padded(backend: Backend, array: Array, length: int, axis: int = -1) -> Array
     return backend.xp.concat([array, zeros], axis=axis)
 
 
+def empty_slots_last(groups: HostArray) -> HostArray:
+    """(B, W) `groups` in their order, with each −1 moved to the end."""
+    return np.take_along_axis(groups, np.argsort(groups < 0, axis=1, stable=True), axis=1)
+
+
 def spans(total: int, step: int) -> Iterator[slice]:
     """Consecutive slices of at most `step` (and at least one) that cover `total`."""
     step = max(step, 1)

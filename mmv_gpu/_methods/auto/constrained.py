@@ -20,7 +20,7 @@ from mmv_gpu._core.nonnegative_search import (
     swapped,
 )
 from mmv_gpu._core.problem import Problem
-from mmv_gpu._linalg.arrays import HostArray
+from mmv_gpu._linalg.arrays import HostArray, empty_slots_last
 from mmv_gpu._methods.auto.doubt import FEW_GROUPS, doubt
 from mmv_gpu._methods.auto.state import Search, State, better_of, in_memory, only_where
 
@@ -150,5 +150,5 @@ def _widened(groups: HostArray, width: int) -> HostArray:
 
 def _packed(groups: HostArray) -> HostArray:
     """(B, ·) `groups` with the empty slots last, and as few of them as can be."""
-    groups = np.take_along_axis(groups, np.argsort(groups < 0, axis=1, stable=True), axis=1)
+    groups = empty_slots_last(groups)
     return groups[:, : max(int((groups >= 0).sum(axis=1).max()), 1)]

@@ -19,6 +19,7 @@ from mmv_gpu._linalg.arrays import (
     at_least,
     cast,
     conj,
+    empty_slots_last,
     identity,
     item_bytes,
     per_problem,
@@ -122,8 +123,9 @@ def select_rows(
     wants_gram = 4 * needed >= n or "column_gram" in vars(sensing)
     fits = math.prod(sensing.matrix.shape[:2]) * n * n <= _GRAM_ENTRIES
     ridge = problem.ridge + precision.ridge
-    blocks = group_grams(backend, conj(backend, sensing.matrix), size) if size > 1 else None
-    if blocks is None:
+    if size > 1:
+        blocks = group_grams(backend, conj(backend, sensing.matrix), size)
+    else:
         blocks = backend.xp.ones_like(sensing.matrix[:, :, 0, :, None, None])
     blocks = blocks + ridge * identity(backend, size, blocks.dtype)
     gram = sensing.column_gram if wants_gram and fits else None
@@ -227,8 +229,7 @@ def with_first(first: HostArray, ranked: HostArray) -> HostArray:
     """(B, W) `ranked` groups, with the `first` (B, ·) ones moved or put in front; −1 is none."""
     repeats = (ranked[:, :, None] == first[:, None, :]).any(axis=2)
     both = np.concatenate([first, np.where(repeats, -1, ranked)], axis=1)
-    order = np.argsort(both < 0, axis=1, stable=True)[:, : ranked.shape[1]]
-    return np.take_along_axis(both, order, axis=1)
+    return empty_slots_last(both)[:, : ranked.shape[1]]
 
 
 def exchange_bytes(search: Search, problem: Problem) -> int:
