@@ -127,3 +127,12 @@ def test_the_result_says_when_the_count_runs_on():
     assert '"dominant"' in str(mmv.solve(phi, phi @ fading))
     assert "solve_path" in str(mmv.solve(phi, np.stack([phi @ fading] * 2)))
     assert "dominant" not in str(mmv.solve(*mmv.make_problem(snr_db=20)[:2]))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_path_past_the_rank_under_a_tiny_ridge(library, seed):
+    random = np.random.default_rng(seed)
+    phi, y = random.standard_normal((14, 30)), random.standard_normal((14, 1))
+    phi, y = (library.array(np.tile(one, (3, 1))) for one in (phi, y))
+    residuals = library.numpy(mmv.solve_path(phi, y, 29, ridge=1e-5, effort="fast").residual)
+    assert residuals[13:].max() < 1e-3  # any fourteen columns span the range

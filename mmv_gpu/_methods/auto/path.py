@@ -18,6 +18,8 @@ _PATH_LENGTH = 20
 """About twice the rows that a model with an error of its own can support."""
 _MUCH_EXPLAINED = 0.55
 """A path's rows leave less than this misfit if they are among M/2 equal ones."""
+_LEAST_IN_SINGLE = 1e-3
+"""A smaller misfit, or a smaller ridge among dependent columns, costs a path too many digits."""
 
 
 def trace(search: Search, problem: Problem, state: State) -> tuple[HostArray, HostArray]:
@@ -25,7 +27,9 @@ def trace(search: Search, problem: Problem, state: State) -> tuple[HostArray, Ho
     origins = [state]
     if not problem.unit.is_incoherent.all():  # a few rows need not be among the best many
         origins.append(State.empty(problem, state.iterations))
-    paths = [select_rows(search, problem, one, path=True)[0] for one in origins]
+    # No fit checks a path's counts, so single precision must be sure to serve.
+    double = 0 < problem.ridge < _LEAST_IN_SINGLE or state.misfit.min() < _LEAST_IN_SINGLE
+    paths = [select_rows(search, problem, one, double=double, path=True)[0] for one in origins]
     is_better = paths[-1].misfit < paths[0].misfit
     groups = np.where(is_better[..., None], paths[-1].groups, paths[0].groups)
     misfits = np.where(is_better, paths[-1].misfit, paths[0].misfit)
