@@ -1,12 +1,9 @@
 """The hot operations in compiled code, for any backend whose arrays are in the host's memory."""
 
 import math
-import os
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
-from functools import cache, partial
-from importlib import import_module
-from types import ModuleType
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,14 +12,12 @@ from numpy.typing import NDArray
 from mmv_gpu.backend import Array, Backend
 
 from . import _threads
+from ._native import native_module, run, threads_for
+from ._plain import fill_gram, plain_search
 from ._tasks import LARGEST_GROUP, least_squares_task, soft_projection_task, stepwise_task
 
-_WORK_FOR_A_THREAD = 2**20
-"""Multiplications that repay starting one."""
 _LARGEST_FIT = 160
 """With more rows than this, BLAS's blocked routines are quicker."""
-_MOST_SIGNALS_IN_A_FIT = 64
-"""Likewise."""
 _THIN_ROWS = range(2, 17)
 """BLAS does one row well, and from more than these on its repacking is repaid."""
 _ENTRIES_IN_A_CORES_CACHE = 2**17
@@ -33,39 +28,9 @@ _SIGNALS_IN_A_BLOCK = 128
 """Threads share out one non-negative fit in such blocks."""
 
 
-@cache
-def native_module() -> ModuleType | None:
-    """The build for this processor, or None if there is none or MMV_GPU_COMPILED is 0."""
-    module = None
-    if os.environ.get("MMV_GPU_COMPILED") != "0":
-        try:
-            module = import_module(f"{__package__}._native_baseline")
-            if module.has_avx2():
-                module = import_module(f"{__package__}._native_avx2")
-        except ImportError:
-            pass
-    return module
-
-
-def host_operations(threads: Callable[[], int]) -> Mapping[str, Callable[..., Any]]:
-    """For `Backend._operations`; `threads` tells how many may be used at the moment."""
-    if native_module() is None:
-        return {}
-    return {name: partial(function, threads) for name, function in _OPERATIONS.items()}
-
-
-def _run(
-    name: str,
-    fields: list[Any],
-    dtype: np.dtype[Any],
-    threads: Callable[[], int],
-    work: int,
-    pulse: Callable[[], None] = lambda: None,
-) -> None:
-    """The first of the `fields` is the number of problems, and `work` that of multiplications."""
-    worthwhile = min(fields[0], work // _WORK_FOR_A_THREAD)
-    count = min(_threads.reserved_threads.get() or threads(), worthwhile) if worthwhile > 1 else 1
-    getattr(native_module(), name)(fields, dtype.char, count, pulse)
+def host_operations() -> Mapping[str, Callable[..., Any]]:
+    """For `Backend._operations`."""
+    return {} if native_module() is None else _OPERATIONS
 
 
 def _on_host(backend: Backend, array: Array) -> NDArray[Any]:
@@ -74,7 +39,6 @@ def _on_host(backend: Backend, array: Array) -> NDArray[Any]:
 
 
 def _stepwise(
-    threads: Callable[[], int],
     definition: Callable[..., Any],
     backend: Backend,
     columns: Any,
@@ -92,12 +56,11 @@ def _stepwise(
     place = partial(_on_host, backend)
     fields, found, _ = stepwise_task(columns, start, rules, place, correlations)
     work = int(rules.most.sum()) * n * (math.prod(start.residual.shape[1:3]) + 8)
-    _run("stepwise", fields, dtype, threads, work, pulse)
+    run("stepwise", fields, dtype, threads_for(backend, fields[0], work), pulse)
     return found
 
 
 def _least_squares(
-    threads: Callable[[], int],
     definition: Callable[..., Any],
     backend: Backend,
     unit: Any,
@@ -108,7 +71,7 @@ def _least_squares(
     rounding: float,
 ) -> Any:
     (batch, channels, signals, m), count, width = y.shape, rows.shape[1], used.shape[1]
-    if count > _LARGEST_FIT or signals > _MOST_SIGNALS_IN_A_FIT:
+    if count > _LARGEST_FIT:
         return definition(backend, unit, y, rows, used, ridge, rounding)
     table, places = unit.column_table(rows)
     table, y, size = _on_host(backend, table), _on_host(backend, y), count // width
@@ -116,12 +79,11 @@ def _least_squares(
     used = np.array(backend.to_host(used), order="C")
     fields, found = least_squares_task(table, places, y, used, size, ridge, rounding, np.empty)
     work = batch * channels * (m + 32) * count * (count + 4 * signals)
-    _run("least_squares", fields, y.dtype, threads, work)
+    run("least_squares", fields, y.dtype, threads_for(backend, batch, work))
     return tuple(map(backend.asarray, found))
 
 
 def _active_set(
-    threads: Callable[[], int],
     definition: Callable[..., Any],
     backend: Backend,
     system: Any,
@@ -139,15 +101,16 @@ def _active_set(
     ]
     answer = np.empty(start.shape, arrays[0].dtype)
     gains = np.empty(answer.shape[:-1], answer.dtype)
-    fields = [math.prod(systems) * -(-signals // _SIGNALS_IN_A_BLOCK), *arrays, answer, gains]
+    blocks = math.prod(systems) * -(-signals // _SIGNALS_IN_A_BLOCK)
+    fields = [blocks, *arrays, answer, gains]
     fields += [signals, _SIGNALS_IN_A_BLOCK, rows, is_stationary, system.most_steps]
     fields += [float(system.rounding)]
-    _run("active_set", fields, answer.dtype, threads, answer.size * (rows + 128))
+    threads = threads_for(backend, blocks, answer.size * (rows + 128))
+    run("active_set", fields, answer.dtype, threads)
     return backend.asarray(answer), backend.asarray(gains)
 
 
 def _soft_projection(
-    threads: Callable[[], int],
     definition: Callable[..., Any],
     backend: Backend,
     v: Array,
@@ -155,59 +118,50 @@ def _soft_projection(
     model: Any,
 ) -> Any:
     fields, following = soft_projection_task(v, now, model, partial(_on_host, backend), np.empty)
-    _run("soft_projection", fields, following[0].dtype, threads, 16 * following[0].size)
+    threads = threads_for(backend, fields[0], 16 * following[0].size)
+    run("soft_projection", fields, following[0].dtype, threads)
     return type(now)(*map(backend.asarray, following))
 
 
-def _shared_cores(
-    threads: Callable[[], int], definition: Callable[..., Any], backend: Backend
-) -> AbstractContextManager[None]:
-    return _threads.reserving(backend, threads())
+def _shared_cores(definition: Callable[..., Any], backend: Backend) -> AbstractContextManager[None]:
+    return _threads.reserving(backend, backend._cores())
 
 
-def _product(
-    threads: Callable[[], int],
-    definition: Callable[..., Any],
-    backend: Backend,
-    rows: Array,
-    matrix: Array,
-) -> Array:
+def _product(definition: Callable[..., Any], backend: Backend, rows: Array, matrix: Array) -> Array:
     (count, m), n = rows.shape, matrix.shape[1]
     if m * n > _CACHED_ENTRIES and count in _THIN_ROWS:
-        return _thin_product(threads, definition, backend, rows, matrix)
+        return _thin_product(definition, backend, rows, matrix)
     if (team := _threads.threads_for(count * m * n)) == 1 or rows.dtype != matrix.dtype:
         return definition(backend, rows, matrix)
     return backend.asarray(_threads.product(backend.to_host(rows), backend.to_host(matrix), team))
 
 
-def _column_gram(
-    threads: Callable[[], int], definition: Callable[..., Any], backend: Backend, matrices: Array
-) -> Array:
-    m, n = matrices.shape[2:]
+def _column_gram(definition: Callable[..., Any], backend: Backend, matrices: Array) -> Array:
+    n = matrices.shape[-1]
     if matrices.shape[:2] != (1, 1):
         return definition(backend, matrices)
-    gram = _threads.column_gram(backend.to_host(matrices)[0, 0], _threads.threads_for(m * n * n))
-    return backend.asarray(gram[None, None])
+    matrix = _on_host(backend, matrices)[0, 0]
+    gram = np.empty((1, 1, n, n), matrix.dtype)
+    fill_gram(backend, matrix, gram[0, 0])
+    return backend.asarray(gram)
 
 
 def _thin_product(
-    threads: Callable[[], int],
-    definition: Callable[..., Any],
-    backend: Backend,
-    rows: Array,
-    matrix: Array,
+    definition: Callable[..., Any], backend: Backend, rows: Array, matrix: Array
 ) -> Array:
     host, (count, m), n = backend.to_host(matrix), rows.shape, matrix.shape[1]
     suits = host.dtype.kind == "f" and rows.dtype == matrix.dtype
     if not (suits and host.flags.c_contiguous and host.flags.aligned):
         return definition(backend, rows, matrix)
     out, strip = np.empty((count, n), host.dtype), _STRIP_BYTES // host.itemsize
-    fields = [-(-n // strip), _on_host(backend, rows), host, out, count, m, n, strip]
-    _run("thin_product", fields, host.dtype, threads, count * m * n)
+    strips = -(-n // strip)
+    fields = [strips, _on_host(backend, rows), host, out, count, m, n, strip]
+    run("thin_product", fields, host.dtype, threads_for(backend, strips, count * m * n))
     return backend.asarray(out)
 
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
+    "plain_search": plain_search,
     "stepwise": _stepwise,
     "least_squares": _least_squares,
     "active_set": _active_set,

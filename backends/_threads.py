@@ -21,7 +21,6 @@ from ._blas_pools import blas_pools
 
 _WORK_FOR_A_THREAD = 2**23
 """Multiplications by BLAS that repay waking one."""
-_GRAM_BLOCK = 256
 
 reserved_threads: ContextVar[int] = ContextVar("reserved_threads", default=0)
 """Those taken from BLAS for this solve; 0 if it still has them."""
@@ -72,20 +71,4 @@ def product(rows: NDArray[Any], matrix: NDArray[Any], threads: int) -> NDArray[A
         np.matmul(rows[first : first + step], matrix, out=out[first : first + step])
 
     _share(some_rows, range(0, len(rows), step), threads)
-    return out
-
-
-def column_gram(matrix: NDArray[Any], threads: int) -> NDArray[Any]:
-    """matrixᵀ @ conj(matrix), from the blocks of its upper triangle."""
-    n, conjugate = matrix.shape[1], matrix.conj()
-    out = np.empty((n, n), matrix.dtype)
-
-    def some_rows(first: int) -> None:
-        own, last = slice(first, first + _GRAM_BLOCK), first + _GRAM_BLOCK
-        # The copy keeps NumPy from BLAS's syrk, whose other half it fills in slowly.
-        np.matmul(matrix[:, own].copy().T, conjugate[:, first:], out=out[own, first:])
-        for start in range(last, n, 32):
-            out[start : start + 32, own] = out[own, start : start + 32].T.conj()
-
-    _share(some_rows, range(0, n, _GRAM_BLOCK), threads)
     return out

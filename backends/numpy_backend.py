@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -28,9 +27,9 @@ class NumpyBackend(Backend):
     label = "cpu"
     has_double = True
 
-    @cached_property
+    @property
     def _operations(self) -> Mapping[str, Callable[..., Any]]:
-        return host_operations(lambda: blas_pools().threads())
+        return host_operations()
 
     @classmethod
     def holding(cls, array: Any) -> Self | None:

@@ -32,8 +32,11 @@ class TorchBackend(Backend):
 
     @cached_property
     def _operations(self) -> Mapping[str, Callable[..., Any]]:
-        compiled = host_operations(torch.get_num_threads) if self.device.type == "cpu" else {}
+        compiled = host_operations() if self.device.type == "cpu" else {}
         return {**ON_ANY_DEVICE, **compiled}
+
+    def _cores(self) -> int:
+        return int(torch.get_num_threads())
 
     @classmethod
     def holding(cls, array: Any) -> Self | None:

@@ -36,6 +36,10 @@ class Backend:
         """Compiled forms of the solver's hot operations, by name. Their contracts are private."""
         return {}
 
+    def _cores(self) -> int:
+        """How many threads those may use at the moment."""
+        return self.host_threads()
+
     # Finding a device
 
     @classmethod

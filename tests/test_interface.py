@@ -158,7 +158,7 @@ def test_a_solve_leaves_no_copy_of_phi_waiting_for_the_collector(monkeypatch):
     )
     gc.disable()
     try:
-        mmv.solve(PHI, Y + 1, 3)
+        mmv.solve(PHI, Y + 1, 3, effort="thorough")
         assert made
         assert not any(reference() for reference in made)
     finally:

@@ -6,13 +6,13 @@
 #include <chrono>
 #include <cstdint>
 #include <cstring>
-#include <memory>
-#include <new>
 #include <thread>
 #include <vector>
 
+#include "column_gram.h"
 #include "least_squares.h"
 #include "nonnegative.h"
+#include "plain_search.h"
 #include "soft_projection.h"
 #include "stepwise.h"
 #include "thin_product.h"
@@ -54,38 +54,43 @@ private:
   Clock::time_point due_ = Clock::now() + kInterval;
 };
 
-// The threads take problems in turn, each into one workspace of its own. Returns false if that
-// could not be had.
+// The threads take problems in turn, each into its own part of a workspace that `allocate(bytes)`
+// gives, aligned to 64 bytes. Returns false if Python has raised.
 template <class Worker>
-bool solve_all(const typename Worker::Task &task, int threads, PyObject *pulse) {
+bool solve_all(const typename Worker::Task &task, int threads, PyObject *allocate,
+               PyObject *pulse) {
   std::atomic<Index> next{0};
-  std::atomic<bool> stopped{false}, allocated{true};
-  const auto work = [&](PyObject *own_pulse) {
-    Stop stop(stopped, own_pulse);
-    mmv::Arena measure{nullptr, 0};
-    Worker(task, measure, stop);
-    std::size_t bytes = std::size_t(measure.used) + 64;
-    const std::unique_ptr<char[]> memory(new (std::nothrow) char[bytes]);
-    void *aligned = memory.get();
-    if (!aligned) {
-      allocated = false, stopped = true;
-      return;
-    }
-    mmv::Arena arena{static_cast<char *>(std::align(64, measure.used, aligned, bytes)), 0};
+  std::atomic<bool> stopped{false};
+  Stop never(stopped, nullptr);
+  mmv::Arena measure{nullptr, 0};
+  Worker(task, measure, never);
+  PyObject *const memory = PyObject_CallFunction(allocate, "L", threads * measure.used);
+  Py_buffer workspace;
+  const bool is_allocated = memory && PyObject_GetBuffer(memory, &workspace, PyBUF_WRITABLE) == 0;
+  Py_XDECREF(memory);
+  if (!is_allocated)
+    return false;
+
+  const auto work = [&](int thread) {
+    Stop stop(stopped, thread == 0 ? pulse : nullptr);
+    mmv::Arena arena{static_cast<char *>(workspace.buf) + thread * measure.used, 0};
     Worker worker(task, arena, stop);
     for (Index problem; (problem = next++) < task.batch && !stop();)
       worker.solve(problem);
   };
+  PyThreadState *const state = PyEval_SaveThread();
   std::vector<std::thread> others;
   try {
-    while (Index(others.size()) + 1 < threads)
-      others.emplace_back(work, nullptr);
+    for (int thread = 1; thread < threads; ++thread)
+      others.emplace_back(work, thread);
   } catch (const std::exception &) { // fewer threads do the same work
   }
-  work(pulse);
+  work(0);
   for (std::thread &other : others)
     other.join();
-  return allocated;
+  PyEval_RestoreThread(state);
+  PyBuffer_Release(&workspace);
+  return !PyErr_Occurred();
 }
 
 // Eight bytes for each: an array's address, null for None, a whole number or a float.
@@ -110,11 +115,13 @@ bool pack(PyObject *fields, char *packed) {
   return !PyErr_Occurred();
 }
 
-// Takes the task's fields, NumPy's letter for the dtype, the number of threads, and the pulse.
+// Takes the task's fields, NumPy's letter for the dtype, the number of threads, the allocator of
+// their workspace, and the pulse.
 template <template <class, class> class Worker> PyObject *run(PyObject *, PyObject *arguments) {
   int dtype, threads;
-  PyObject *fields, *pulse;
-  if (!PyArg_ParseTuple(arguments, "O!CiO", &PyList_Type, &fields, &dtype, &threads, &pulse))
+  PyObject *fields, *allocate, *pulse;
+  if (!PyArg_ParseTuple(arguments, "O!CiOO", &PyList_Type, &fields, &dtype, &threads, &allocate,
+                        &pulse))
     return nullptr;
   typename Worker<float, Stop>::Task task;
   if (8 * PyList_Size(fields) != sizeof task || !std::strchr("fdFD", dtype))
@@ -125,12 +132,7 @@ template <template <class, class> class Worker> PyObject *run(PyObject *, PyObje
                      : dtype == 'd' ? solve_all<Worker<double, Stop>>
                      : dtype == 'F' ? solve_all<Worker<mmv::Complex<float>, Stop>>
                                     : solve_all<Worker<mmv::Complex<double>, Stop>>;
-  PyThreadState *const state = PyEval_SaveThread();
-  const bool allocated = solve(task, threads, pulse);
-  PyEval_RestoreThread(state);
-  if (PyErr_Occurred())
-    return nullptr;
-  return allocated ? Py_NewRef(Py_None) : PyErr_NoMemory();
+  return solve(task, threads, allocate, pulse) ? Py_NewRef(Py_None) : nullptr;
 }
 
 PyObject *has_avx2(PyObject *, PyObject *) {
@@ -146,6 +148,9 @@ PyMethodDef functions[] = {
     {"soft_projection", run<mmv::SoftProjection>, METH_VARARGS, nullptr},
     {"least_squares", run<mmv::LeastSquares>, METH_VARARGS, nullptr},
     {"active_set", run<mmv::ActiveSet>, METH_VARARGS, nullptr},
+    {"survey", run<mmv::Survey>, METH_VARARGS, nullptr},
+    {"plain_search", run<mmv::PlainSearch>, METH_VARARGS, nullptr},
+    {"column_gram", run<mmv::ColumnGram>, METH_VARARGS, nullptr},
     {"thin_product", run<mmv::ThinProduct>, METH_VARARGS, nullptr},
     {"has_avx2", has_avx2, METH_NOARGS, nullptr},
     {nullptr, nullptr, 0, nullptr},

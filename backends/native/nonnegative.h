@@ -32,6 +32,7 @@ public:
   }
 
   void solve(Index item) {
+    rows_ = task_.rows;
     const Index blocks = (task_.signals + task_.block - 1) / task_.block, system = item / blocks;
     gram_ = static_cast<const Real *>(task_.gram) + system * rows_ * rows_;
     weights_ = task_.weights ? static_cast<const Real *>(task_.weights) + system * rows_ : nullptr;
@@ -49,7 +50,7 @@ public:
 private:
   static constexpr Index kRowsOfAQuickFit = 32;
   const Task &task_;
-  const Index rows_;
+  Index rows_; // the task may lower them between calls
   Stop &stop_;
   const Real *gram_ = nullptr, *weights_ = nullptr;
   Index heaviest_ = 0;

@@ -13,13 +13,16 @@ template <class Real> struct Complex {
 template <class Scalar> struct RealPart {
   using Type = Scalar;
   using InDouble = double;
+  using InSingle = float;
 };
 template <class Real> struct RealPart<Complex<Real>> {
   using Type = Real;
   using InDouble = Complex<double>;
+  using InSingle = Complex<float>;
 };
 template <class Scalar> using RealOf = typename RealPart<Scalar>::Type;
 template <class Scalar> using InDouble = typename RealPart<Scalar>::InDouble;
+template <class Scalar> using InSingle = typename RealPart<Scalar>::InSingle;
 
 template <class R> SHARED_CODE inline Complex<R> operator+(Complex<R> a, Complex<R> b) {
   return {a.re + b.re, a.im + b.im};
@@ -70,6 +73,10 @@ template <class Scalar> SHARED_CODE void copy(Scalar *out, const Scalar *in, Ind
 
 template <class Scalar> SHARED_CODE void clear(Scalar *out, Index length) {
   each(length, [=](Index t) { store(out[t], Scalar{}); });
+}
+
+template <class Scalar> SHARED_CODE RealOf<Scalar> energy(const Scalar *values, Index length) {
+  return total<RealOf<Scalar>>(length, [=](Index t) { return abs2(values[t]); });
 }
 
 // Moves the last `gap` of `length` values to the front, and leaves zeros behind.
@@ -154,9 +161,9 @@ SHARED_CODE void subtract_multiples(Scalar *rows, Index stride, Index count, Ind
 }
 
 // out = the sum of square(entry) down `count` rows, `stride` apart.
-template <class Scalar, class Square>
-SHARED_CODE void sum_down(RealOf<Scalar> *out, const Scalar *rows, Index stride, Index count,
-                          Index length, Square square) {
+template <class Real, class Scalar, class Square>
+SHARED_CODE void sum_down(Real *out, const Scalar *rows, Index stride, Index count, Index length,
+                          Square square) {
   each(length, [=](Index t) { out[t] = square(rows[t]); });
   Index i = 1;
   for (; i + 3 <= count; i += 3) {

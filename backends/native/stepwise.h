@@ -45,6 +45,8 @@ public:
     each(1, [&](Index) { task_.gain[problem] = gain; });
   }
 
+  SHARED_CODE const Tableau<Scalar> &tableau() const { return tableau_; }
+
 private:
   const Task &task_;
   Tableau<Scalar> tableau_;

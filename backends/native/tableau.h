@@ -63,7 +63,7 @@ public:
     count = 0, is_reduced_ = false;
     misfit = first_misfit;
     const Scalar *blocks = static_cast<const Scalar *>(columns_.blocks);
-    for (Index c = 0; c < columns_.channels; ++c, residual += signals_ * m) {
+    for (Index c = 0; c < columns_.channels; ++c) {
       copy(distances(c), blocks + (first_channel_ + c) * n_ * size_, n_ * size_);
       clear(distances(c) + n_ * size_, (stride_ - n_) * size_);
       for (Index j = 0; j < signals_; ++j) {
@@ -72,8 +72,8 @@ public:
           copy(table(c) + j * stride_, correlations + (c * signals_ + j) * n_, n_);
       }
       if (!correlations) {
-        each(signals_ * m, [=, own = residual_](Index t) {
-          store(own[t], rounded<Scalar>(residual[t] * RealOf<Wide>(factor)));
+        each(signals_ * m, [=, own = residual_, given = residual + c * signals_ * m](Index t) {
+          store(own[t], rounded<Scalar>(given[t] * RealOf<Wide>(factor)));
         });
         correlate_columns(table(c), stride_, residual_, signals_, matrix(c), m, n_);
       }
@@ -136,6 +136,12 @@ public:
         best = {slot, found.place, found.value};
     }
     return best;
+  }
+
+  // For single rows: whether an unchosen column is within this squared distance of the span.
+  SHARED_CODE bool has_outsider_within(Real distance) const {
+    return total<Real>(
+               n_, [&](Index t) { return real_part(distances_[t]) < distance ? open_[t] : 0; }) > 0;
   }
 
   SHARED_ONCE void add(Index group) {

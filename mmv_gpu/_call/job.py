@@ -1,28 +1,36 @@
 """Carrying out a checked request: solve it in pieces and gather the result."""
 
+import sys
 import threading
 import warnings
+from collections.abc import Iterable
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from mmv_gpu._call.inputs import Members, check_finite
 from mmv_gpu._call.matrices import Matrices
-from mmv_gpu._call.pieces import Plan, plan_pieces, run_pieces
-from mmv_gpu._call.problems import Members, Problems
+from mmv_gpu._call.pieces import Plan, SolvePiece, plan_pieces, run_pieces
+from mmv_gpu._call.problems import Problems
 from mmv_gpu._call.request import Request
+from mmv_gpu._call.shortcut import search_plainly
 from mmv_gpu._call.solutions import Solutions
 from mmv_gpu._call.weak_directions import inflated_groups
 from mmv_gpu._core.monitor import ABANDONED, Monitor
 from mmv_gpu._core.problem import Outcome, Problem
 from mmv_gpu._linalg.arrays import (
     HostArray,
+    chosen_groups,
     dtype_for,
     item_bytes,
     widest_dtype,
 )
 from mmv_gpu._linalg.nonnegative import pivoting_workspace
 from mmv_gpu._linalg.operations import is_compiled, shared_cores
+from mmv_gpu._methods.auto.plain import IN_DOUBT, UNSEARCHED, Found
+from mmv_gpu._methods.auto.state import Begun
 from mmv_gpu._result import ConvergenceWarning, Result, Status, with_hint
 from mmv_gpu._sensing.base import BLOCK_ENTRIES
 from mmv_gpu.backend import Array
@@ -30,6 +38,7 @@ from mmv_gpu.backend import Array
 # The relative residuals that count as exact, a few thousand and a few dozen roundings.
 _EXACT_IN_DOUBLE = 1e-12
 _EXACT_IN_SINGLE = 4e-6
+_SHARE_OF_FREE_MEMORY = 0.5
 _EXACT, _CONVERGED, _MAX_ITER = map(int, Status)  # NumPy is slow to take an enum
 
 
@@ -68,17 +77,58 @@ class Job:
 
     def run(self) -> Result:
         """The result. Warnings point at the line that called the public function above this."""
-        if self._batch:
-            shares = self._operations_share_cores()
-            cores = shared_cores(self._backend) if shares else nullcontext()
-            with self._progress_bar() as self._bar, cores:
-                plan = self._plan(shares)
-                forget = self._matrices.forget_pieces
-                run_pieces(self._backend, self._batch, plan, self._solve_piece, forget)
+        with self._progress_bar() as self._bar:
+            if self._batch and (found := self._search_plainly()):
+                self._finish(found)
+            else:
+                self._check_finite()
+                self._run_pieces(self._batch, self._solve_piece)
         for message, category in self._warnings():
             warnings.warn(message, category, stacklevel=3)
         with self._home.context():
             return self._result()
+
+    def _check_finite(self) -> None:
+        self._matrices.check_finite(self._request.y)
+        if self._request.weights is None:  # which have checked the entries that count
+            check_finite(self._request.y)
+
+    def _search_plainly(self) -> Found | None:
+        def pulse(found: Found) -> None:
+            monitor.pulse()
+            if self._bar is not None:
+                monitor.report(int(np.count_nonzero((found.iterations > 0) & (found.status >= 0))))
+
+        monitor = self._monitor(self._batch, 0, None)
+        given = (self._matrices, self._request, self._piece_dtype, self._precision)
+        if found := search_plainly(*given, pulse):
+            pulse(found)
+        return found
+
+    def _finish(self, found: Found) -> None:
+        """Take what is `found`, and give the problems that it leaves to the method."""
+        self._solutions.adopt(found.solution, found.support)
+        self._residual[:] = found.residual
+        self._iterations, self._status = found.iterations, found.status
+        (left,) = (found.status < 0).nonzero()
+        if not len(left):
+            return
+        in_doubt, afresh = (left[found.status[left] == one] for one in (IN_DOUBT, UNSEARCHED))
+        if len(afresh):
+            self._check_finite()
+        support = found.support[:-1].reshape(self._batch, -1)
+        groups = chosen_groups(support[in_doubt, :: self._request.group_size])
+        begun = Begun(groups, found.gain[in_doubt], found.iterations[in_doubt])
+        support[left] = False
+        self._run_pieces(len(in_doubt), partial(self._solve_some, in_doubt, begun))
+        self._run_pieces(len(afresh), partial(self._solve_some, afresh, None))
+
+    def _run_pieces(self, batch: int, solve_piece: SolvePiece) -> None:
+        if batch:
+            shares = self._operations_share_cores()
+            with shared_cores(self._backend) if shares else nullcontext():
+                plan, forget = self._plan(batch, shares), self._matrices.forget_pieces
+                run_pieces(self._backend, batch, plan, solve_piece, forget)
 
     def _progress_bar(self) -> Any:
         if not self._request.progress:
@@ -94,10 +144,11 @@ class Job:
         is_shared = self._problems.is_shared or self._batch == 1
         return is_auto and is_small and is_shared and is_compiled(self._backend, shared_cores)
 
-    def _plan(self, operations_share_cores: bool) -> Plan:
+    def _plan(self, batch: int, operations_share_cores: bool) -> Plan:
         request, backend, shape = self._request, self._backend, self._matrices.shape
-        if self._batch == 1:
-            return Plan(1, 1, request.memory)
+        if self._batch == 1:  # there is nothing to cut
+            return Plan(1, 1, request.memory_limit or sys.maxsize)
+        memory = request.memory_limit or int(_SHARE_OF_FREE_MEMORY * backend.free_memory())
         columns = request.shapes.columns
         rows = min(shape.m, shape.n)
         widest = rows if request.sparsity is None else request.sparsity.max() * request.group_size
@@ -106,37 +157,60 @@ class Job:
         entries += request.nonnegative * pivoting_workspace(int(widest), columns)
         each = entries * item_bytes(backend, widest_dtype(backend, self._dtype))
         each += self._problems.bytes_each()
-        if each * self._batch > request.memory:
+        if each * batch > memory:
             self._matrices.forget_pieces()
         threaded = not (operations_share_cores or self._matrices.is_operator)
-        limits = (request.memory, shape.m * shape.n, request.method.cpu_piece_bytes)
-        return plan_pieces(backend, self._batch, each, *limits, threaded)
+        limits = (memory, shape.m * shape.n, request.method.cpu_piece_bytes)
+        return plan_pieces(backend, batch, each, *limits, threaded)
 
     def _solve_piece(self, span: slice, memory: int, cancel: threading.Event | None) -> None:
-        request = self._request
+        self._solve_each(self._problems.of(span), memory, cancel)
+
+    def _solve_some(
+        self,
+        numbers: HostArray,
+        begun: Begun | None,
+        span: slice,
+        memory: int,
+        cancel: threading.Event | None,
+    ) -> None:
+        """The problems at `span` of these `numbers`, for which `begun` is."""
+        members = numbers[span] if self._is_batch else span
+        state = [Begun(*(field[span] for field in begun))] if begun else []
+        self._solve_each([(members, self._problems.problem(members))], memory, cancel, *state)
+
+    def _solve_each(
+        self,
+        problems: Iterable[tuple[Members, Problem]],
+        memory: int,
+        cancel: threading.Event | None,
+        *begun: Begun,
+    ) -> None:
         monitors = []
         try:
-            for members, problem in self._problems.of(span):
-                monitor = Monitor(
-                    self._backend,
-                    problem.batch,
-                    memory,
-                    history=request.history,
-                    bar=self._bar,
-                    cancel=cancel,
-                    abandoned=self._abandoned,
-                )
-                monitors.append(monitor)
-                self._solve(members, problem, monitor)
-                monitor.report(problem.batch)
+            for members, problem in problems:
+                monitors.append(self._monitor(problem.batch, memory, cancel))
+                self._solve(members, problem, monitors[-1], *begun)
+                monitors[-1].report(problem.batch)
         except Exception:
             for monitor in monitors:
                 monitor.report(0)  # a retry counts these problems again
             raise
 
-    def _solve(self, members: Members, problem: Problem, monitor: Monitor) -> None:
+    def _monitor(self, batch: int, memory: int, cancel: threading.Event | None) -> Monitor:
+        return Monitor(
+            self._backend,
+            batch,
+            memory,
+            history=self._request.history,
+            bar=self._bar,
+            cancel=cancel,
+            abandoned=self._abandoned,
+        )
+
+    def _solve(self, members: Members, problem: Problem, monitor: Monitor, *begun: Begun) -> None:
         request = self._request
-        outcome = request.method.solve(problem, monitor, **request.settings)
+        outcome = request.method.solve(problem, monitor, *begun, **request.settings)
         members = slice(None) if request.path else members
         self._store(members, outcome)
         if not (request.path or request.ridge):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mmv_gpu._call.covariance import Whitener, whitener_of
-from mmv_gpu._call.inputs import Input, check_finite, read_input
+from mmv_gpu._call.inputs import Input, Members, check_finite, read_input
 from mmv_gpu._call.shapes import PhiShape
 from mmv_gpu._call.whitening import Whitening
 from mmv_gpu._devices import choose_backend, load_adapter, repays_a_gpu
@@ -70,33 +70,34 @@ class Matrices:
     ) -> None:
         self.is_operator = is_operator(phi)
         if self.is_operator:
-            self._input = _read_operator(phi, device, backend)
-            self.backend = self._input.home
+            self.input = _read_operator(phi, device, backend)
+            self.backend = self.input.home
         else:
-            self._input = read_input("phis" if jsm2 else "phi", phi)
-            homes = [self._input.home] if y_home is None else [y_home, self._input.home]
-            large = repays_a_gpu(self._input.shape, y_shape)
+            self.input = read_input("phis" if jsm2 else "phi", phi)
+            homes = [self.input.home] if y_home is None else [y_home, self.input.home]
+            large = repays_a_gpu(self.input.shape, y_shape)
             self.backend = choose_backend(homes, device, backend, large=large)
-        self.shape = PhiShape(self._input.shape, jsm2)
+        self.shape = PhiShape(self.input.shape, jsm2)
         self.has_real_model = self.is_operator and has_real_model(phi)
         self._latest_whitener: tuple[HostArray, Whitener] | None = None
         self._latest_whitened: tuple[Any, Whitening, Placed] | None = None
-        self._keep_pieces = lasting and not self._input.is_mapped
+        self._keep_pieces = lasting and not self.input.is_mapped
         self._placed: dict[tuple[Any, int, int], Placed] = {}
         self._checked = self.is_operator
+        self.surveys: dict[Any, Any] | None = {} if lasting else None
         if lasting and not self.is_operator and math.prod(self.shape.given) <= BLOCK_ENTRIES:
-            with self._input.home.context():
-                copy = self._input.home.xp.asarray(self._input.array, copy=True)
-            self._input = self._input._replace(array=copy)
+            with self.input.home.context():
+                copy = self.input.home.xp.asarray(self.input.array, copy=True)
+            self.input = self.input._replace(array=copy)
 
     @property
     def given(self) -> Any:
         """Φ as the caller gave it, or the copy that stands for it."""
-        return self._input.array
+        return self.input.array
 
     def check_finite(self, y: Input | None = None) -> None:
         if not (self._checked or self._has_ordinary_norms(y)):
-            check_finite(self._input)
+            check_finite(self.input)
         self._checked = True
 
     def _has_ordinary_norms(self, y: Input | None) -> bool:
@@ -109,7 +110,7 @@ class Matrices:
 
     def promote(self, y: Input | None = None) -> tuple[bool, bool]:
         """Whether a result for `y` is in double precision, and whether it is complex."""
-        phi, y = self._input, y or self._input
+        phi, y = self.input, y or self.input
         return phi.double or y.double, (phi.complex_ or y.complex_) and not self.has_real_model
 
     def working_dtype(self, y: Input | None = None) -> Any:
@@ -122,10 +123,12 @@ class Matrices:
         exacting = self.is_operator or self.shape.m > self.shape.n
         return widest_dtype(self.backend, dtype) if exacting else dtype
 
-    def place(self, dtype: Any, span: slice) -> Placed:
+    def place(self, dtype: Any, span: Members) -> Placed:
         """Φ for the problems in `span`, on the device in `dtype`."""
         own = self.shape.per_problem
-        key = (dtype, span.start, span.stop) if own else (dtype, 0, 0)
+        if own and not isinstance(span, slice):
+            return self._build(dtype, span)
+        key = (dtype, span.start, span.stop) if own and isinstance(span, slice) else (dtype, 0, 0)
         if key in self._placed:
             return self._placed[key]
         placed = self._build(dtype, span if own else None)
@@ -155,7 +158,7 @@ class Matrices:
         return latest[2]
 
     def place_whitened(
-        self, dtype: Any, whitening: Whitening, span: slice, within: Array | None
+        self, dtype: Any, whitening: Whitening, span: Members, within: Array | None
     ) -> Placed:
         """Φ under `whitening`, for the problems in `span` or those at the places `within` it."""
         if self.is_operator:
@@ -167,15 +170,15 @@ class Matrices:
             matrix = self.backend.take(matrix, within)
         return self._reduced(whitening.of_columns(matrix))
 
-    def _build(self, dtype: Any, span: slice | None) -> Placed:
+    def _build(self, dtype: Any, span: Members | None) -> Placed:
         if not self.is_operator:
             return self._reduced(self._fetch(dtype, span))
         operator = RealAndImaginaryRows(self.given) if self.has_real_model else self.given
         return Placed(operator_sensing(self.backend, operator, dtype))
 
-    def _fetch(self, dtype: Any, span: slice | None) -> Array:
+    def _fetch(self, dtype: Any, span: Members | None) -> Array:
         """(B or 1, C, M, N)."""
-        matrix, shape = self._input.fetch(self.backend, dtype, span), self.shape
+        matrix, shape = self.input.fetch(self.backend, dtype, span), self.shape
         return self.backend.xp.reshape(matrix, (-1, shape.channels, shape.m, shape.n))
 
     def _reduced(self, matrix: Array) -> Placed:

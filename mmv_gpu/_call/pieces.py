@@ -16,6 +16,9 @@ _BYTES_WORTH_A_THREAD = 4 * 2**20
 _ENTRIES_OF_A_LARGE_PHI = 2**20
 
 
+SolvePiece = Callable[[slice, int, threading.Event | None], None]
+
+
 class Plan(NamedTuple):
     size: int  # problems per piece
     threads: int
@@ -46,7 +49,7 @@ def run_pieces(
     backend: Backend,
     batch: int,
     plan: Plan,
-    solve_piece: Callable[[slice, int, threading.Event | None], None],
+    solve_piece: SolvePiece,
     on_out_of_memory: Callable[[], None],
 ) -> None:
     """Call `solve_piece(span, memory, cancel)` for spans that cover the batch.

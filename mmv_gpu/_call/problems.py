@@ -7,7 +7,7 @@ from contextlib import nullcontext
 
 import numpy as np
 
-from mmv_gpu._call.inputs import Input
+from mmv_gpu._call.inputs import Input, Members
 from mmv_gpu._call.matrices import Matrices, Placed
 from mmv_gpu._call.request import Request
 from mmv_gpu._call.samples import independent_samples
@@ -27,9 +27,6 @@ from mmv_gpu._linalg.arrays import (
     widest_dtype,
 )
 from mmv_gpu.backend import Array
-
-Members = slice | HostArray
-"""Problems of the caller's batch: a whole piece, or the rising numbers of some within one."""
 
 
 class Problems:
@@ -60,20 +57,21 @@ class Problems:
     def of(self, span: slice) -> Iterator[tuple[Members, Problem]]:
         """The problems in `span`: all at once, unless their weights keep them apart."""
         if not self._request.is_weighted:
-            yield span, self._problem(span, span, None)
+            yield span, self.problem(span)
         elif not self._weighs_each:
             with self._lock:
                 if self._shared_whitening is None:
                     self._shared_whitening = self._whitening(span).trimmed(self._least_rows)
-            yield span, self._problem(span, span, self._shared_whitening)
+            yield span, self.problem(span, self._shared_whitening)
         else:
             whitening = self._whitening(span)
             kinds = self._kinds(whitening)
             for kind in np.unique(kinds):
                 some = np.flatnonzero(kinds == kind)
-                members = span if len(some) == len(kinds) else span.start + some
+                is_whole = len(some) == len(kinds)
                 own = whitening.take(some).trimmed(self._least_rows)
-                yield members, self._problem(span, members, own)
+                problem = self.problem(span, own, None if is_whole else some)
+                yield span if is_whole else span.start + some, problem
 
     def _whitening(self, span: slice) -> Whitening:
         weights, m = self._request.weights, self._matrices.shape.m
@@ -100,9 +98,16 @@ class Problems:
         n = self._matrices.shape.n
         return np.where(whitening.live.max(axis=1) > n, _tall_measurements(whitening, n), 0)
 
-    def _problem(self, span: slice, members: Members, whitening: Whitening | None) -> Problem:
+    def problem(
+        self, span: Members, whitening: Whitening | None = None, some: HostArray | None = None
+    ) -> Problem:
+        """The problems in `span`, or `some` places within it. Numbers need inputs on the host."""
         request, backend = self._request, self._backend
-        within = None if isinstance(members, slice) else backend.asarray(members - span.start)
+        within = None if some is None else backend.asarray(some)
+
+        def own(values: HostArray | None) -> HostArray | None:
+            return None if values is None else values[span][slice(None) if some is None else some]
+
         with self._lock if self.is_shared else nullcontext():
             placed = self._place(span, within, whitening)
             unit = placed.unit  # made once here, so that the threads share its factors
@@ -121,7 +126,7 @@ class Problems:
         outside = backend.xp.zeros_like(size)
         if beyond is not None:
             outside = energy(backend, beyond / per_problem(nonzero_or_one(backend, size)))
-        noise_std = None if request.noise_std is None else request.noise_std[members]
+        noise_std = own(request.noise_std)
         if noise_std is not None and self._matrices.has_real_model:
             noise_std = noise_std / math.sqrt(2)  # of the real and the imaginary part each
         return Problem(
@@ -133,7 +138,7 @@ class Problems:
             measurements=measurements,
             precision=self._precision,
             positions=np.arange(y.shape[0]),
-            sparsity=None if request.sparsity is None else request.sparsity[members],
+            sparsity=own(request.sparsity),
             noise_std=noise_std,
             start=request.start and self._signals(request.start, self._dtype, span, within),
             group_size=request.group_size,
@@ -147,14 +152,14 @@ class Problems:
             samples=samples,
         )
 
-    def _place(self, span: slice, within: Array | None, whitening: Whitening | None) -> Placed:
+    def _place(self, span: Members, within: Array | None, whitening: Whitening | None) -> Placed:
         if whitening is None:
             return self._matrices.place(self._dtype, span)
         if self.is_shared:
             return self._matrices.place_shared_whitened(self._dtype, whitening)
         return self._matrices.place_whitened(self._dtype, whitening, span, within)
 
-    def _y(self, span: slice, within: Array | None, whitening: Whitening | None) -> Array:
+    def _y(self, span: Members, within: Array | None, whitening: Whitening | None) -> Array:
         backend, xp, dtype = self._backend, self._backend.xp, self._dtype
         if has_real_model := self._matrices.has_real_model:
             dtype = dtype_for(backend, double=is_double(backend, dtype), complex_=True)
@@ -163,7 +168,7 @@ class Problems:
             y = whitening.of_signals(y)
         return xp.concat([xp.real(y), xp.imag(y)], axis=-1) if has_real_model else y
 
-    def _signals(self, given: Input, dtype: object, span: slice, within: Array | None) -> Array:
+    def _signals(self, given: Input, dtype: object, span: Members, within: Array | None) -> Array:
         request, backend = self._request, self._backend
         array = given.fetch(backend, dtype, span if request.shapes.is_batch else None)
         array = array if within is None else backend.take(array, within)

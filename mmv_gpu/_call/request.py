@@ -1,7 +1,6 @@
 """One call's arguments, checked against each other and against the method."""
 
 import math
-import sys
 from typing import Any, NamedTuple
 
 from mmv_gpu._call.covariance import Whitener, read_covariance
@@ -21,8 +20,6 @@ from mmv_gpu._core.settings import (
 from mmv_gpu._linalg.arrays import HostArray, dtype_for, item_bytes
 from mmv_gpu._methods import Method, find_method
 
-_SHARE_OF_FREE_MEMORY = 0.5
-
 
 class Request(NamedTuple):
     """Everything about a solve but Φ."""
@@ -32,6 +29,8 @@ class Request(NamedTuple):
     method: Method
     settings: dict[str, Any]
     """The method's own keywords."""
+    features: set[str]
+    """As in `Method`: those that are used."""
     sparsity: HostArray | None
     noise_std: HostArray | None
     start: Input | None
@@ -44,7 +43,7 @@ class Request(NamedTuple):
     path: bool
     progress: bool
     history: bool
-    memory: int
+    memory_limit: int | None
     weights: Weights | None
     whitener: Whitener | None
 
@@ -88,7 +87,7 @@ def read_request(
     memory_limit: int | None = None,
     **settings: Any,
 ) -> Request:
-    """Check a call, cheapest first: nothing reads the arrays until all else is sound."""
+    """Check a call, cheapest first. Φ and Y are not read: the job sees to their entries."""
     shapes = Shapes(matrices.shape, y.shape)
     chosen = find_method(method)
     if path:
@@ -117,7 +116,8 @@ def read_request(
         "jsm2": shapes.phi.jsm2,
     }
     settings = {name: value for name, value in settings.items() if _is_given(name, value)}
-    chosen.check_call({name for name, used in features.items() if used}, settings, sparsity)
+    used = {name for name, is_used in features.items() if is_used}
+    chosen.check_call(used, settings, sparsity)
     if "max_iter" in settings:
         settings["max_iter"] = whole_number("max_iter", settings["max_iter"], 1)
     if "tol" in settings:
@@ -140,17 +140,10 @@ def read_request(
     if start is not None:
         start = _read_start(start, shapes, complex_)
     if memory_limit is not None:
-        memory = whole_number("memory_limit", memory_limit, 1)
-    elif shapes.batch > 1:
-        memory = int(_SHARE_OF_FREE_MEMORY * matrices.backend.free_memory())
-    else:
-        memory = sys.maxsize  # there is nothing to cut
+        memory_limit = whole_number("memory_limit", memory_limit, 1)
     progress, history = switch("progress", progress), switch("history", history)
 
-    matrices.check_finite(y)
-    if weights is None and y.missing is None:
-        check_finite(y)
-    else:
+    if weights is not None or y.missing is not None:
         weights = _read_weights(weights, y, shapes, chosen, matrices.is_operator)
     if start is not None:
         check_finite(start)
@@ -159,9 +152,9 @@ def read_request(
         complex_data = complex_ or matrices.has_real_model
         whitener = matrices.whitener(read_covariance(noise_cov, m, complex_data))
     return Request(
-        y, shapes, chosen, settings, sparsity, noise_std, start,
+        y, shapes, chosen, settings, used, sparsity, noise_std, start,
         nonnegative, group_size, sum_to_one, ridge, include, dominant, path,
-        progress, history, memory, weights, whitener,
+        progress, history, memory_limit, weights, whitener,
     )  # fmt: skip
 
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mmv_gpu._call.problems import Members
+from mmv_gpu._call.inputs import Members
 from mmv_gpu._core.problem import Outcome
 from mmv_gpu._devices import move
-from mmv_gpu._linalg.arrays import cast
+from mmv_gpu._linalg.arrays import HostArray, cast
 from mmv_gpu.backend import Array, Backend
 
 
@@ -19,6 +19,10 @@ class Solutions:
         self._home, self._shape, self._dtype = home, shape, dtype
         self._lock = threading.Lock()
         self._flat: tuple[Array, Array] | None = None
+
+    def adopt(self, solution: HostArray, support: HostArray) -> None:
+        """Begin from a flat (B·N + 1, J) solution, which is zero where more is to be stored."""
+        self._flat = self._home.asarray(solution), self._home.asarray(support)
 
     def store(self, members: Members, outcome: Outcome, source: Backend, dtype: Any) -> None:
         """Only the chosen rows leave the `source`, as `dtype`, if the method has named them."""

@@ -21,7 +21,7 @@ def run_info() -> None:
 
 
 def _describe_operations() -> str:
-    if module := import_module(f"{_ADAPTERS}._compiled").native_module():
+    if module := import_module(f"{_ADAPTERS}._native").native_module():
         instruction_set = module.__name__.rpartition("_")[2]
         if instruction_set == "baseline" and module.has_avx2():
             return f"compiled, baseline (no avx2: {_why_not_loaded('avx2')})"

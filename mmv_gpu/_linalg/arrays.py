@@ -210,6 +210,13 @@ def empty_slots_last(groups: HostArray) -> HostArray:
     return np.take_along_axis(groups, np.argsort(groups < 0, axis=1, stable=True), axis=1)
 
 
+def chosen_groups(mask: HostArray) -> HostArray:
+    """Boolean (B, G) → (B, W): the places that are true, and then −1."""
+    width = int(mask.sum(axis=1).max(initial=1))
+    places = np.argsort(~mask, axis=1, stable=True)[:, :width]
+    return np.where(np.take_along_axis(mask, places, axis=1), places, -1)
+
+
 def spans(total: int, step: int) -> Iterator[slice]:
     """Consecutive slices of at most `step` (and at least one) that cover `total`."""
     step = max(step, 1)

@@ -181,7 +181,7 @@ def test_phi_is_factored_once_per_worker_and_released(client, tmp_path):
     held_before = client.run(leftovers)  # by the tracebacks of other tests' errors
     client.run(log_calls, tmp_path / "pieces", mmv.Solver, "solve")
     client.run(log_calls, tmp_path / "grams", DenseSensing, "gram")
-    solve(client, PHI, PHI @ TRUTH)  # an unknown count needs the rank
+    solve(client, PHI, PHI @ TRUTH, effort="thorough")  # an unknown count needs the rank
     pieces, grams = ((tmp_path / name).read_text().split() for name in ("pieces", "grams"))
     assert len(pieces) > 2
     assert sorted(grams) == sorted(set(pieces)) == sorted(map(str, client.run(os.getpid).values()))

@@ -36,9 +36,7 @@ class Criterion:
             self._ranks, self._samples = true_dimensions(problem)
         self.samples = self._samples.max(axis=1)
         """(B,): the dimensions that a signal really has."""
-        rank = self._ranks.max(axis=1)
-        # As many rows as the rank fit anything, unless measurements remain to tell the noise by.
-        rows = np.where((rank == n) & (rank < self.samples), rank, rank - 1 - rank // 40)
+        rows = room_for(self._ranks.max(axis=1), n, self.samples)
         self.room = np.maximum(rows // problem.group_size, max(len(problem.include), 1))
         """(B,): the most groups that a fit can hold without being exact whatever Y is."""
         self.most = self.room if problem.sparsity is None else problem.sparsity
@@ -79,7 +77,7 @@ class Criterion:
 
     @cached_property
     def _tables(self) -> tuple[HostArray, HostArray]:
-        """Each problem's kind (B,), and the kinds' `_thresholds` (2, kinds, W)."""
+        """Each problem's kind (B,), and the kinds' `thresholds` (2, kinds, W)."""
         problem = self._problem
         parts = 1 + is_complex(problem.backend, problem.y.dtype)
         traits = np.column_stack([self._share, self.noise > 0, self._ranks, self._samples])
@@ -88,7 +86,7 @@ class Criterion:
             kinds, kind = np.unique(traits, axis=0, return_inverse=True)
         width = int(max(self.most.max(), self.room.max())) + 1
         sizes = (problem.groups, problem.group_size, parts * problem.y.shape[2], width)
-        return kind.ravel(), np.stack([_thresholds(*sizes, *one) for one in kinds.tolist()], 1)
+        return kind.ravel(), np.stack([thresholds(*sizes, *one) for one in kinds.tolist()], 1)
 
     def prices(self, at: HostArray) -> tuple[HostArray, HostArray]:
         """A table (kinds, W) of what row k + 1 must gain, as in `Rules`, and each one's kind."""
@@ -115,8 +113,13 @@ class Criterion:
         return np.where((counts <= most) & ~np.isnan(cost), cost, np.inf)
 
 
+def room_for(rank: HostArray, n: int, samples: HostArray) -> HostArray:
+    """As many rows as the rank fit anything, unless measurements remain to tell the noise by."""
+    return np.where((rank == n) & (rank < samples), rank, rank - 1 - rank // 40)
+
+
 @lru_cache(maxsize=256)
-def _thresholds(
+def thresholds(
     groups: int, size: int, signals: int, width: int, share: float, known: float, *channels: float
 ) -> HostArray:
     """(2, width): the price of row k + 1, and the penalty on k rows in the units of `cost`.

@@ -37,15 +37,16 @@ from mmv_gpu._sensing.unit import UnitSensing
 from mmv_gpu.backend import Array
 
 
-class _Precision(NamedTuple):
+class Precision(NamedTuple):
     ridge: float  # keeps the tableau finite among dependent columns
     least_distance: float  # below this a distance is mostly rounding
     resolution: float  # the share of its starting misfit below which a pass sees nothing
+    least_gain: float  # the share of the misfit that a swap must win
 
 
-_SINGLE = _Precision(2e-6, 1e-4, 3e-5)
-_DOUBLE = _Precision(1e-12, 2e-11, 1e-10)
-_DISTANCE_FOR_SINGLE = 0.01
+SINGLE = Precision(2e-6, 1e-4, 3e-5, 3e-5)
+DOUBLE = Precision(1e-12, 2e-11, 1e-10, 1e-9)
+DISTANCE_FOR_SINGLE = 0.01
 """Columns with nearer neighbours than this need double precision to be told apart."""
 _PASSES = 24
 """Enough for a working set that grows by half at each to reach any size."""
@@ -79,7 +80,7 @@ def exchange(
     new = better_of(search, problem, state._replace(gain=new.gain), new)
     again &= (new.misfit > criterion.enough) & ~is_stuck & (passes > 1)
     # So small a misfit may come from a twin of the right column, which only double tells apart.
-    double = double or bool((misled | (new.misfit < _SINGLE.resolution))[again].any())
+    double = double or bool((misled | (new.misfit < SINGLE.resolution))[again].any())
     repeat = partial(exchange, search, double=double, passes=passes - 1)
     return only_where(again, repeat, problem, new)
 
@@ -97,8 +98,8 @@ def select_rows(
     """One pass, and the (B,) misfit that it can resolve. `working` (B, ·) limits the groups."""
     backend, unit, size = problem.backend, problem.unit, problem.group_size
     is_plain = size == problem.y.shape[1] == 1 and not problem.include
-    is_plain = is_plain and unit.neighbour_distance.min() > _DISTANCE_FOR_SINGLE
-    precision = _DOUBLE if backend.has_double and (double or not is_plain) else _SINGLE
+    is_plain = is_plain and unit.neighbour_distance.min() > DISTANCE_FOR_SINGLE
+    precision = DOUBLE if backend.has_double and (double or not is_plain) else SINGLE
     groups = state.groups
     if working is None and not unit.is_small:
         working = _working_set(problem, state)
@@ -106,7 +107,7 @@ def select_rows(
         chosen = unit.columns(rows_of(backend, backend.asarray(working), size))
         unit = UnitSensing.from_columns(backend, chosen)
         groups = np.where(groups >= 0, np.cumsum(groups >= 0, axis=1) - 1, -1)
-    sensing = unit.dense if precision is _DOUBLE else unit.single
+    sensing = unit.dense if precision is DOUBLE else unit.single
 
     # In units of the starting misfit, which may lie far below what single precision can square.
     scale = np.maximum(state.misfit, search.criterion.enough)
@@ -144,7 +145,7 @@ def _rules(
     search: Search,
     problem: Problem,
     scale: HostArray,
-    precision: _Precision,
+    precision: Precision,
     lookahead: HostArray | None,
 ) -> Rules:
     criterion, at = search.criterion, problem.positions
@@ -161,7 +162,7 @@ def _rules(
         lookahead=np.clip(criterion.room[at] - criterion.usual_count(at), 0, lookahead),
         fixed=len(problem.include),
         nonnegative=problem.nonnegative,
-        least_gain=precision.resolution * (1 if precision is _SINGLE else 10),
+        least_gain=precision.least_gain,
         rounds=_ROUNDS,
         swaps=50 + 4 * int(most.max()),
         path=False,
@@ -182,7 +183,7 @@ def outsider_gains(problem: Problem, state: State) -> Array:
         distance = 1 - state.counts * size / (sensing.shape[0] + 1)
         gains = gains / upload(backend, distance[:, None, None], gains)
     else:
-        gains = gains / at_least(backend, 1 - _overlaps(problem, slots), _SINGLE.least_distance)
+        gains = gains / at_least(backend, 1 - _overlaps(problem, slots), SINGLE.least_distance)
     held = scatter(backend, slots >= 0, slots, slots >= 0, problem.groups)
     gains = cast(backend, sum_groups(backend, gains, size), scale.dtype)
     return xp.where(held, 0.0, gains * scale[:, None])

@@ -22,11 +22,19 @@ Change = Callable[[Search, Problem, State, HostArray], tuple[Problem, HostArray,
 
 
 def multistart(search: Search, problem: Problem, state: State) -> State:
-    """In a tiny problem every group begins a start, so that the best pair is sure to be found."""
-    is_ample = search.effort == "thorough" or problem.groups <= FEW_GROUPS
-    starts = min(FEW_GROUPS if is_ample else _STARTS, problem.groups)
-    state = _best_of(partial(_halved, starts), starts, search, problem, state)
+    stays = staying_rows(problem.groups, search.effort)
+    state = _best_of(partial(_halved, stays), len(stays), search, problem, state)
     return state.counted(search, problem)
+
+
+def staying_rows(groups: int, effort: str) -> HostArray:
+    """(starts, groups): which of the best rows each start keeps, whatever their slots or batch.
+
+    In a tiny problem every group begins a start, so that the best pair is sure to be found.
+    """
+    is_ample = effort == "thorough" or groups <= FEW_GROUPS
+    starts = 0 if effort == "fast" else min(FEW_GROUPS if is_ample else _STARTS, groups)
+    return np.random.default_rng(0).random((starts, groups)) < 0.5
 
 
 def shift_rows(search: Search, problem: Problem, state: State) -> State:
@@ -45,13 +53,11 @@ def shift_rows(search: Search, problem: Problem, state: State) -> State:
 
 
 def _halved(
-    starts: int, search: Search, copies: Problem, best: State, start: HostArray
+    stays: HostArray, search: Search, copies: Problem, best: State, start: HostArray
 ) -> tuple[Problem, HostArray, HostArray]:
     """Half of the rows and one other. Every other start looks far ahead."""
-    groups, fixed = best.groups, len(copies.include)
-    # Drawn for each group, so that neither the order of the slots nor the batch matters.
-    draws = np.random.default_rng(0).random((starts, copies.groups))[start[:, None], groups]
-    stays = (draws < 0.5) & (best.counts[:, None] > fixed + 2)
+    groups, fixed, starts = best.groups, len(copies.include), len(stays)
+    stays = stays[start[:, None], groups] & (best.counts[:, None] > fixed + 2)
     kept = np.where(stays | (np.arange(groups.shape[1]) < fixed), groups, -1)
     groups = with_first(kept, np.c_[start * copies.groups // starts, np.full_like(groups, -1)])
     usual = search.criterion.usual_count(copies.positions)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ from mmv_gpu._methods.auto.doubt import (
 from mmv_gpu._methods.auto.multistart import multistart, shift_rows
 from mmv_gpu._methods.auto.rank import message_passing, vamp
 from mmv_gpu._methods.auto.restart import Restart, improve, top_groups, try_rows, within_budget
-from mmv_gpu._methods.auto.state import Search, State, in_memory
+from mmv_gpu._methods.auto.state import Begun, Search, State, in_memory
 
 _FEW_MEASUREMENTS = 64
 """Up to here ΦΦᴴ is too unlike a multiple of I to go without its factor, and moves are cheap."""
@@ -48,10 +49,14 @@ class Stage(NamedTuple):
     steps: int = 1  # the iterations that it needs to begin
 
 
-def find_rows(search: Search, problem: Problem, state: State) -> State:
-    """The best fits that the stages find for a unit-scale `problem`, beginning with `state`."""
+def find_rows(search: Search, problem: Problem, state: State, resumes: bool = False) -> State:
+    """The best fits that the stages find for a unit-scale `problem`, beginning with `state`.
+
+    If it `resumes`, that is where the stages up to the first multistart have led.
+    """
+    first = () if resumes else _first_stages(search, problem)
     doubts = doubt(search, problem, state)
-    for stage in _stages(search, problem):
+    for stage in chain(first, _later_stages(search, problem)):
         wanted = (doubts > stage.doubt) & stage.suits & ~state.interrupted
         wanted, state = within_budget(search, state, wanted, stage.steps)
         if wanted.any():
@@ -65,24 +70,29 @@ def find_rows(search: Search, problem: Problem, state: State) -> State:
     return state
 
 
-def _stages(search: Search, problem: Problem) -> Iterator[Stage]:
-    unit, (m, n) = problem.unit, problem.sensing.shape
+def _first_stages(search: Search, problem: Problem) -> Iterator[Stage]:
     if problem.start is not None:
         yield Stage("the first guess", _from_guess, 0, steps=0)
     else:
-        yield from _first_stages(search, problem)
-    is_local = (m <= _FEW_MEASUREMENTS) | ~unit.is_incoherent
-    if search.effort != "fast" and unit.is_small:
+        yield from _openings(problem)
+    if _has_multistart(search, problem):
+        is_local = (problem.sensing.shape[0] <= _FEW_MEASUREMENTS) | ~problem.unit.is_incoherent
         yield Stage("multistart", multistart, LOCAL_MINIMUM, is_local)
-    if search.effort != "fast" and unit.is_small and problem.group_size == 1:
+
+
+def _has_multistart(search: Search, problem: Problem) -> bool:
+    return search.effort != "fast" and problem.unit.is_small
+
+
+def _later_stages(search: Search, problem: Problem) -> Iterator[Stage]:
+    unit, (m, n) = problem.unit, problem.sensing.shape
+    has_multistart = _has_multistart(search, problem)
+    if has_multistart and problem.group_size == 1:
         yield Stage("shifts", shift_rows, 0, unit.is_fine_grid & (n > FEW_GROUPS), steps=0)
     rounds = _LONG_RUN[:2] if search.effort == "fast" else _LONG_RUN
     restart = Restart(partial(vamp, whitened=True), rounds, BEYOND_EXCHANGE)
-    has_multistart = search.effort != "fast" and m <= _FEW_MEASUREMENTS and unit.is_small
-    least = (
-        BEYOND_MULTISTART if has_multistart and problem.sparsity is not None else BEYOND_EXCHANGE
-    )
-    yield Stage("VAMP", restart, least, steps=rounds[0])
+    is_sure = has_multistart and m <= _FEW_MEASUREMENTS and problem.sparsity is not None
+    yield Stage("VAMP", restart, BEYOND_MULTISTART if is_sure else BEYOND_EXCHANGE, steps=rounds[0])
     if search.effort == "fast" or not unit.is_dense or m * n > _ENTRIES_FOR_BAYES:
         return
     each = bayes_bytes(problem)
@@ -92,16 +102,21 @@ def _stages(search: Search, problem: Problem) -> Iterator[Stage]:
     suits = unit.is_incoherent | (problem.sparsity is not None)
     run = partial(in_memory, each, Restart(expectation_propagation, _LONG_RUN, BEYOND_VAMP, 0.5))
     yield Stage("expectation propagation", run, BEYOND_VAMP, suits, _LONG_RUN[0])
-    if unit.is_small:
+    if has_multistart:
         yield Stage("multistart", multistart, BEYOND_VAMP)
 
 
-def _first_stages(search: Search, problem: Problem) -> Iterator[Stage]:
+def starts_with_exchange(m: int, n: int, signals: int) -> bool:
+    """Whether a compiled exchange on a CPU is the quicker start, however incoherent a small Φ."""
+    return m >= n or m * n <= _CACHED_ENTRIES or signals < 3
+
+
+def _openings(problem: Problem) -> Iterator[Stage]:
     """A few steps of the kernel, or the exchange from no rows where that is cheaper or surer."""
     backend, unit, (m, n) = problem.backend, problem.unit, problem.sensing.shape
     signals = problem.y.shape[1] * problem.y.shape[2] * problem.group_size
     is_quick = backend.label == "cpu" and is_compiled(backend, stepwise) and unit.is_small
-    is_quick = is_quick and (m * n <= _CACHED_ENTRIES or signals < 3)
+    is_quick = is_quick and starts_with_exchange(m, n, signals)
     by_kernel = unit.is_incoherent if m < n and not is_quick else np.zeros(1, bool)
     # More signals reveal the rows sooner.
     steps = 3 if signals >= 8 else 5 if signals >= 3 else 10
@@ -125,12 +140,16 @@ def _from_nothing(search: Search, problem: Problem, state: State) -> State:
     return improve(search, problem, state).counted(search, problem)
 
 
+def repays_narrowing(m: int, n: int, signals: int, nonnegative: bool) -> bool:
+    if nonnegative:
+        return signals > max(m, _SIGNED_SIGNALS)
+    return signals > m * (1 + _EIGENVALUE_COST * m / n)
+
+
 def narrowed(search: Search, problem: Problem) -> tuple[Search, Problem]:
     """The problem that the stages search: with no sum, and M unsigned signals where that pays."""
     backend, (signals, m) = problem.backend, problem.y.shape[2:]
-    repays = signals > m * (1 + _EIGENVALUE_COST * m / problem.sensing.shape[1])
-    if problem.nonnegative:
-        repays = signals > max(m, _SIGNED_SIGNALS)
+    repays = repays_narrowing(m, problem.sensing.shape[1], signals, problem.nonnegative)
     if problem.sum_to_one:
         problem = problem._replace(sum_to_one=False)
     if not repays or not backend.has_double:
@@ -148,3 +167,9 @@ def search_afresh(search: Search, problem: Problem, iterations: HostArray) -> St
     state = find_rows(search, narrow, State.empty(narrow, iterations))
     state = state if narrow is problem else state.refitted(problem)
     return within_constraints(search, problem, state)
+
+
+def resume(search: Search, problem: Problem, begun: Begun) -> State:
+    """`search_afresh`, for problems whose first stages are done."""
+    state = State.fitted(problem, begun.groups, begun.iterations)._replace(gain=begun.gain)
+    return within_constraints(search, problem, find_rows(search, problem, state, resumes=True))

@@ -23,6 +23,14 @@ class Search(NamedTuple):
     effort: str
 
 
+class Begun(NamedTuple):
+    """What is kept of a `State` that the first stages have reached elsewhere."""
+
+    groups: HostArray
+    gain: HostArray
+    iterations: HostArray
+
+
 class State(NamedTuple):
     """A fit for each problem, on W slots. Only `answer` and `residual` are on the device."""
 

@@ -1,0 +1,55 @@
+"""Finding the compiled module, and running one of its tasks on the host's cores."""
+
+import os
+from collections.abc import Callable
+from functools import cache
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from mmv_gpu.backend import Backend
+
+from ._threads import reserved_threads
+from ._workspace import Workspace
+
+_WORK_FOR_A_THREAD = 2**20
+"""Multiplications that repay starting one."""
+
+
+@cache
+def native_module() -> ModuleType | None:
+    """The build for this processor, or None if there is none or MMV_GPU_COMPILED is 0."""
+    module = None
+    if os.environ.get("MMV_GPU_COMPILED") != "0":
+        try:
+            module = import_module(f"{__package__}._native_baseline")
+            if module.has_avx2():
+                module = import_module(f"{__package__}._native_avx2")
+        except ImportError:
+            pass
+    return module
+
+
+def threads_for(backend: Backend, parts: int, work: int) -> int:
+    """For `work` multiplications in so many independent `parts`."""
+    worthwhile = min(parts, work // _WORK_FOR_A_THREAD)
+    return min(reserved_threads.get() or backend._cores(), worthwhile) if worthwhile > 1 else 1
+
+
+def run(
+    name: str,
+    fields: list[Any],
+    dtype: np.dtype[Any],
+    threads: int = 1,
+    pulse: Callable[[], None] = lambda: None,
+    allocate: Callable[[int], Any] | None = None,
+) -> None:
+    """`fields` are those of the task's struct in `native/`. `pulse` may raise to end it."""
+    task = getattr(native_module(), name)
+    if allocate is not None:
+        task(fields, dtype.char, threads, allocate, pulse)
+        return
+    with Workspace() as workspace:
+        task(fields, dtype.char, threads, workspace.allocate, pulse)

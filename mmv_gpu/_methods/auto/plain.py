@@ -1,0 +1,107 @@
+"""The first stages for plain problems, in one compiled call from the caller's Y to the solution.
+
+A plain problem has a small dense Φ, and no option but groups, signs and the count. On such ones
+the passes over arrays between the stages would cost more than the stages do. Those in `search`
+remain the definition, and take over where doubt is left.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mmv_gpu._linalg.arrays import HostArray
+from mmv_gpu._linalg.operations import operation
+from mmv_gpu._methods.auto.count import room_for, thresholds
+from mmv_gpu._methods.auto.exchange import DISTANCE_FOR_SINGLE, DOUBLE, SINGLE, Precision
+from mmv_gpu._methods.auto.multistart import staying_rows
+from mmv_gpu._methods.auto.search import repays_narrowing, starts_with_exchange
+from mmv_gpu._sensing.base import BLOCK_ENTRIES
+from mmv_gpu.backend import Backend
+
+UNSEARCHED, IN_DOUBT = -2, -1
+"""Beside the values of `Status`: the stages must begin afresh, or from the rows found."""
+
+
+class PlainProblems(NamedTuple):
+    """Contiguous, in one dtype, and not yet known to be finite."""
+
+    phi: HostArray  # (M, N) or (B, M, N)
+    y: HostArray  # (B, M, J)
+    sparsity: HostArray | None  # (B,), from 1
+    kept: dict[Any, Any] | None  # for what is found of a Φ that serves many solves
+    memory: int  # bytes
+
+
+class Found(NamedTuple):
+    """Unless a problem is finished, its solution is zero and its support holds the rows so far."""
+
+    solution: HostArray  # (B, N, J)
+    support: HostArray  # (B, N)
+    residual: HostArray  # (B,)
+    gain: HostArray  # (B,), as in `State`
+    iterations: HostArray  # (B,)
+    status: HostArray  # (B,)
+
+
+class Rules(NamedTuple):
+    """What the stages would work out for themselves, for a Φ of full rank."""
+
+    group_size: int
+    nonnegative: bool
+    room: int  # as in `Criterion`
+    most: int  # for any problem
+    usual_count: int
+    rank: int  # that Φ must be shown to have
+    prices: HostArray
+    penalties: HostArray
+    enough: float
+    precision: float
+    stays: HostArray  # (starts, groups), of `multistart`
+    precisions: tuple[Precision, Precision] = (SINGLE, DOUBLE)
+    distance_for_single: float = DISTANCE_FOR_SINGLE
+
+
+@lru_cache(maxsize=64)
+def plain_rules(
+    shape: tuple[int, int, int],
+    is_complex: bool,
+    sparsity: int | None,
+    size: int,
+    nonnegative: bool,
+    precision: float,
+    tol: float = 0.0,
+    effort: str = "normal",
+) -> Rules | None:
+    """For M, N, J and the largest sparsity; None where the search does not begin plainly."""
+    m, n, signals = shape
+    rank, groups = min(m, n), n // size
+    if m * n > BLOCK_ENTRIES or not starts_with_exchange(rank, n, signals * size):
+        return None
+    if repays_narrowing(rank, n, signals, nonnegative) or (sparsity or 1) * size >= rank:
+        return None
+    room = max(int(room_for(np.array(rank), n, np.array(m))) // size, 1)
+    most, real_signals = sparsity or room, signals * (1 + is_complex)
+    prices, penalties = thresholds(groups, size, real_signals, max(most, room) + 1, 1, 0, rank, m)
+    return Rules(
+        group_size=size,
+        nonnegative=nonnegative,
+        room=room,
+        most=most,
+        usual_count=sparsity or (room + 3) // 4,
+        rank=sparsity * size + 1 if sparsity else rank,
+        prices=prices,
+        penalties=penalties,
+        enough=max(tol, precision) ** 2,
+        precision=precision,
+        stays=staying_rows(groups, effort),
+    )
+
+
+@operation
+def plain_search(
+    backend: Backend, problems: PlainProblems, rules: Rules, found: Found, pulse: Callable[[], None]
+) -> bool:
+    """Fill `found`, or say that the stages must do all. `pulse` may raise to end it."""
+    return False
