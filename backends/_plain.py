@@ -18,7 +18,7 @@ _SIGNALS_IN_A_RUN = 48
 """Correlating so many at once spares reading Φ for each problem."""
 _GRAM_BAND = 48
 _GRAM_ENTRIES = 2**24
-_COST_OF_A_LONE_ROW = 6
+_COST_OF_A_LONE_ROW = 3
 """Of the Gram matrix, against one within the whole: that is symmetric, and reads Φ less often."""
 
 
@@ -54,13 +54,13 @@ def plain_search(
         return workspace.allocate(wanted)
 
     with Workspace() as workspace:
-        is_double, survey, gram, step = size > 1, None, None, 1
+        is_double, survey, gram, step = False, None, None, 1
         if phi.ndim == 2:
             empty = workspace.empty if kept is None else np.empty
             key = (phi.dtype, size, rules.rank)
             survey, gram = (kept or {}).get(key, (None, None))
             is_used_again = survey is not None
-            survey = survey or _surveyed(phi, rules, is_double, empty, workspace)
+            survey = survey or _surveyed(phi, rules, False, empty, workspace)
             if not survey.traits[0]:
                 return False
             is_double, step = survey.matrix.dtype.char in "dD", -(-_SIGNALS_IN_A_RUN // signals)
@@ -103,9 +103,9 @@ def _surveyed(
     length, stride = 2 * rank + 8, rank + 8  # at least as in SurveyTask
     shapes = (m, n), (n, rules.group_size), (length, stride), (rank, stride)
     arrays = [empty(shape, dtype) for shape in shapes]
-    survey = _Survey(*arrays, *[empty((count,), _DOUBLE) for count in (n, 3)])
+    survey = _Survey(*arrays, *[empty((count,), _DOUBLE) for count in (n, 4)])
     run("survey", _survey_task(phi, rules, is_double, survey), dtype, allocate=workspace.allocate)
-    if is_double or (survey.traits[0] and survey.traits[2] > rules.distance_for_single):
+    if is_double or (survey.traits[0] and survey.traits[1]):
         return survey
     return _surveyed(phi, rules, True, empty, workspace)
 

@@ -54,11 +54,11 @@ def _tableau_bytes(columns: Any, signals: int, capacity: int) -> int:
     """As Tableau's constructor in tableau.h takes them."""
     (_, channels, m, n), size = columns.matrix.shape, columns.blocks.shape[-1]
     rows, scalar = capacity * size, columns.matrix.itemsize
-    real, line = np.finfo(columns.matrix.dtype).dtype.itemsize, ((n + rows + 15) // 16 | 1) * 16
+    real, line = np.finfo(columns.matrix.dtype).dtype.itemsize, (n + rows + 31) // 32 * 32 + 16
     heights = channels * (signals + rows), channels * size, signals + size, size, 1
     return arena_bytes(
         *(height * line * scalar for height in heights),
-        *(length * real for length in (n, n // size, n // size, capacity)),
+        *(length * real for length in (n, line, line, capacity)),
         *(8 * capacity, 8 * rows, signals * m * scalar),
     )
 

@@ -137,8 +137,8 @@ private:
       Scalar *const row = regression.columns[i];
       for (Index r = 0; r < rows; ++r)
         row[r] = rounded<Scalar>(phi[places[r]]) * scales[r];
-      copy(regression.signals[i], y[i], stride_);
     }
+    copy_rows(regression.signals, y, m_, stride_);
   }
 
   // tr(Xᴴ D⁻¹ X) for the group's coefficients X and its block D of the inverse Gram matrix.

@@ -54,9 +54,9 @@ public:
   void solve(Index run) {
     const Index first = run * task_.run, count = at_most(task_.run, task_.problems - first);
     if (is_own_)
-      survey_.solve(first);
-    const bool is_usable = phi_.traits->is_sound &&
-                           (std::is_same_v<Scalar, Wide> || phi_.traits->neighbour_distance > 0.01);
+      survey_.solve(first), stepwise_.tableau().forget_matrix();
+    const bool is_usable =
+        phi_.traits->is_sound && (std::is_same_v<Scalar, Wide> || phi_.traits->suits_single);
     if (is_usable) {
       for (Index p = 0; p < count; ++p)
         with_type<Scalar>(task_.y, phi_.is_double, [&](auto *y) { enter(y, first + p, p); });
@@ -140,10 +140,16 @@ private:
 
   // out (m, signals) = `factor` times in.
   template <class Out, class In> void scale(Matrix<Out> out, Matrix<In> in, double factor) const {
-    for (Index i = 0; i < m_; ++i)
-      each(signals_, [=, to = out[i], from = in[i]](Index j) {
-        store(to[j], rounded<Out>(rounded<Wide>(from[j]) * factor));
-      });
+    const auto scaled = [=](Index i, Index j) {
+      store(out[i][j], rounded<Out>(rounded<Wide>(in[i][j]) * factor));
+    };
+    if (signals_ < 4)
+      for (Index j = 0; j < signals_; ++j)
+        for (Index i = 0; i < m_; ++i)
+          scaled(i, j);
+    else
+      for (Index i = 0; i < m_; ++i)
+        each(signals_, [=](Index j) { scaled(i, j); });
   }
 
   template <class Given> void enter(Given *all, Index problem, Index place) {

@@ -9,32 +9,6 @@
 
 namespace mmv {
 
-#ifdef __AVX2__
-constexpr Index kVectorBytes = 32;
-#else
-constexpr Index kVectorBytes = 16;
-#endif
-
-#ifdef __GNUC__
-template <class Real> using Vector [[gnu::vector_size(kVectorBytes)]] = Real;
-#else
-template <class Real> struct Vector {
-  Real lanes[kVectorBytes / sizeof(Real)];
-  Real &operator[](Index l) { return lanes[l]; }
-  Vector &operator+=(Vector other) {
-    for (Real &lane : lanes)
-      lane += other[&lane - lanes];
-    return *this;
-  }
-  Vector operator*(Real factor) const {
-    Vector out = *this;
-    for (Real &lane : out.lanes)
-      lane *= factor;
-    return out;
-  }
-};
-#endif
-
 // `length` rounded up to whole vectors.
 template <class Scalar> constexpr Index padded(Index length) {
   constexpr Index kLanes = kVectorBytes / sizeof(Scalar);
@@ -60,14 +34,34 @@ template <class Scalar> Matrix<Scalar> view(const void *at, Index stride) {
   return {static_cast<Scalar *>(const_cast<void *>(at)), stride};
 }
 
+template <class Scalar> RealOf<Scalar> *reals(Scalar *values) {
+  return reinterpret_cast<RealOf<Scalar> *>(values);
+}
+
 // out (length, count) from in (count, length).
 template <class Scalar>
 void transpose(Matrix<Scalar> out, Matrix<Scalar> in, Index count, Index length) {
   constexpr Index kRows = 8; // that are read at once; more might compete for one set of the cache
-  for (Index first = 0; first < count; first += kRows)
-    for (Index t = 0, last = at_most(first + kRows, count); t < length; ++t)
-      for (Index r = first; r < last; ++r)
-        out[t][r] = in.is_conjugate ? conjugate(in[r][t]) : in[r][t];
+  const auto entry = [=](Index r, Index t) {
+    return in.is_conjugate ? conjugate(in[r][t]) : in[r][t];
+  };
+  Index first = 0;
+  for (; first + kRows <= count; first += kRows)
+    for (Index t = 0; t < length; ++t)
+#pragma GCC unroll 8
+      for (Index r = 0; r < kRows; ++r)
+        out[t][first + r] = entry(first + r, t);
+  for (; first < count; ++first)
+    for (Index t = 0; t < length; ++t)
+      out[t][first] = entry(first, t);
+}
+
+// `count` rows of whole vectors.
+template <class Scalar>
+void copy_rows(Matrix<Scalar> out, Matrix<Scalar> in, Index count, Index length) {
+  for (Index r = 0; r < count; ++r)
+    for (Index t = 0; t < length; t += kVectorBytes / sizeof(Scalar))
+      save(reals(out[r] + t), load(reals(in[r] + t)));
 }
 
 enum class Update { kAssign, kAdd, kSubtract };
@@ -119,11 +113,15 @@ private:
       }
       for (; row + 4 / kParts <= count; row += 4 / kParts)
         tile<4, kVectors>(row, first, done, entries.at, entries.stride);
-      if (row + 2 / kParts <= count)
-        tile<2, kVectors>(row, first, done, entries.at, entries.stride), row += 2 / kParts;
-      if constexpr (kParts == 1)
-        if (row < count)
+      const Index rest = (count - row) * kParts;
+      if (rest == 2)
+        tile<2, kVectors>(row, first, done, entries.at, entries.stride);
+      if constexpr (kParts == 1) {
+        if (rest == 3)
+          tile<3, kVectors>(row, first, done, entries.at, entries.stride);
+        if (rest == 1)
           tile<1, kVectors>(row, first, done, entries.at, entries.stride);
+      }
     } else if constexpr (kVectors == 6 || kParts == 1) {
       tile<(kVectors == 6 ? 2 : 1), kVectors>(0, first, done, entries.at, entries.stride);
     }
@@ -175,7 +173,7 @@ private:
     Vector<Real> old;
     if (how != Update::kAssign) {
       std::memcpy(&old, place, kVectorBytes);
-      sum = old += sum * Real(how == Update::kAdd ? 1 : -1);
+      sum = old + sum * Real(how == Update::kAdd ? 1 : -1);
     }
     if (done == 0)
       return void(std::memcpy(place, &sum, kVectorBytes));

@@ -60,8 +60,7 @@ public:
   bool is_plain() const { return largest(inflation, rows_).value < kPlainInflation; }
 
   void find_residual() {
-    for (Index i = 0; i < m_; ++i)
-      copy(residual[i], signals[i], width_);
+    copy_rows(residual, signals, m_, width_);
     multiply(residual, columns, coefficients, m_, rows_, width_, Update::kSubtract);
   }
 

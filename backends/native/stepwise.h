@@ -45,7 +45,7 @@ public:
     each(1, [&](Index) { task_.gain[problem] = gain; });
   }
 
-  SHARED_CODE const Tableau<Scalar> &tableau() const { return tableau_; }
+  SHARED_CODE Tableau<Scalar> &tableau() { return tableau_; }
 
 private:
   const Task &task_;

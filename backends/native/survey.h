@@ -19,7 +19,8 @@ template <class Scalar, class Body> auto with_type(const void *array, bool is_do
 inline bool is_ordinary(double energy) { return energy > 1e-24 && energy < 1e24; }
 
 struct Traits {
-  double is_sound; // 1 if the norms are ordinary and the rank is as asked for
+  double is_sound;     // 1 if the norms are ordinary and the rank is as asked for
+  double suits_single; // whether no two columns, nor those of a group, are nearly dependent
   double is_incoherent, neighbour_distance;
 };
 
@@ -70,6 +71,8 @@ public:
       return;
     find_blocks();
     const bool looks_full = probe();
+    task_.traits->suits_single =
+        at_most(task_.traits->neighbour_distance, least_in_a_group()) > 0.01;
     task_.traits->is_sound = looks_full || has_rank();
   }
 
@@ -108,6 +111,22 @@ private:
             entry = entry + row[g * size + a] * conjugate(row[g * size + b]);
           });
     }
+  }
+
+  // A lower bound on the eigenvalues of all blocks.
+  double least_in_a_group() const {
+    const Index size = task_.size;
+    double least = 1;
+    for (Index g = 0; g < n_ && size > 1; g += size) {
+      const Scalar *block = static_cast<const Scalar *>(task_.blocks) + g * size;
+      for (Index a = 0; a < size; ++a) {
+        double others = 0;
+        for (Index b = 0; b < size; ++b)
+          others += b == a ? 0 : std::sqrt(abs2(block[at_most(a, b) * size + at_least(a, b)]));
+        least = at_most(1 - others, least);
+      }
+    }
+    return least;
   }
 
   // Finds the traits from a few columns' correlations. Returns whether they show a full rank.

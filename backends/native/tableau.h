@@ -5,6 +5,10 @@
 #pragma once
 
 #include "correlations.h"
+#ifndef __CUDACC__
+#include "forward_step.h"
+#include "gram_rows.h"
+#endif
 
 namespace mmv {
 
@@ -25,6 +29,27 @@ struct Swap {
   double gain;
 };
 
+// What only a CPU's tableau keeps.
+template <class Scalar> struct OnCpu {
+#ifdef __CUDACC__
+  SHARED_CODE OnCpu(const Columns &, Index, Arena &) {}
+  SHARED_CODE void forget() {}
+#else
+  GramRows<Scalar> gram;
+  RealOf<Scalar> *side, *pivots, *pulls; // for ForwardStep
+
+  OnCpu(const Columns &of, Index stride, Arena &arena)
+      : gram(of.channels, of.m, of.n,
+             of.gram ? 0 : of.channels * at_most(2 * of.capacity * of.size, of.n), arena),
+        side(arena.take<RealOf<Scalar>>(stride)), pivots(arena.take<RealOf<Scalar>>(of.capacity)),
+        pulls(arena.take<RealOf<Scalar>>(of.signals)) {
+    for (Index t = 0; side && t < stride; ++t)
+      side[t] = t < of.n ? -1 : 1;
+  }
+  void forget() { gram.forget(); }
+#endif
+};
+
 template <class Scalar> class Tableau {
   using Real = RealOf<Scalar>;
 
@@ -37,8 +62,8 @@ public:
       : columns_(columns), n_(columns.n), size_(columns.size), signals_(columns.signals),
         choices_(n_ / size_), height_(signals_ + columns.capacity * size_),
         // An odd number of cache lines, or the rows would all compete for the same few sets.
-        stride_(((n_ + columns.capacity * size_ + 15) / 16 | 1) * 16),
-        least_(Real(columns.least_distance)) {
+        stride_((n_ + columns.capacity * size_ + 31) / 32 * 32 + 16),
+        least_(Real(columns.least_distance)), on_cpu_(columns, stride_, arena) {
     groups = arena.take<Index>(columns.capacity);
     tables_ = arena.take<Scalar>(columns.channels * height_ * stride_);
     distances_ = arena.take<Scalar>(columns.channels * stride_ * size_);
@@ -48,8 +73,8 @@ public:
     row_ = arena.take<Scalar>(stride_);
     residual_ = arena.take<Scalar>(signals_ * columns.m);
     energies_ = arena.take<Real>(n_);
-    gains_ = arena.take<Real>(choices_);
-    open_ = arena.take<Real>(choices_);
+    gains_ = arena.take<Real>(stride_);
+    open_ = arena.take<Real>(stride_);
     losses_ = arena.take<Real>(columns.capacity);
   }
 
@@ -60,7 +85,9 @@ public:
                          const Scalar *correlations, double first_misfit) {
     const Index m = columns_.m;
     first_channel_ = columns_.own * problem * columns_.channels;
-    count = 0, is_reduced_ = false;
+    count = 0, is_reduced_ = is_priced_ = false;
+    if (columns_.own)
+      forget_matrix();
     misfit = first_misfit;
     const Scalar *blocks = static_cast<const Scalar *>(columns_.blocks);
     for (Index c = 0; c < columns_.channels; ++c) {
@@ -79,7 +106,11 @@ public:
       }
     }
     each(choices_, [open = open_](Index t) { open[t] = 1; });
+    clear(open_ + choices_, stride_ - choices_);
   }
+
+  // Call this if the entries of `columns.matrix` have changed.
+  SHARED_CODE void forget_matrix() { on_cpu_.forget(); }
 
   // Lowers a group's correlations by `weight` times its coefficients, laid out as for `shift`.
   SHARED_CODE void penalise(Index group, const Scalar *values, Index stride, Real weight) {
@@ -100,14 +131,22 @@ public:
   }
 
   SHARED_ONCE Largest<Real> best_addition() {
-    for (Index c = 0; c < columns_.channels; ++c)
+    for (Index c = 0; c < columns_.channels && !is_priced_; ++c)
       price_groups(table(c), distances(c), c > 0);
+    is_priced_ = true;
     return largest(gains_, choices_);
   }
 
   // The rise of the misfit without each slot. If `is_signed`, see the definition.
   SHARED_ONCE const Real *losses(bool is_signed) {
     const int sign = is_signed && columns_.nonnegative ? -1 : 0;
+    if (size_ == 1 && columns_.channels == 1 && !sign) {
+      sum_down(losses_, tables_ + n_, stride_, signals_, count, [](Scalar c) { return abs2(c); });
+      each(count, [=, losses = losses_, inverse = distances_ + n_](Index slot) {
+        losses[slot] /= at_least(real_part(inverse[slot]), Real(1e-30));
+      });
+      return losses_;
+    }
     each(count, [&](Index slot) {
       Real loss = 0;
       for (Index c = 0; c < columns_.channels; ++c) {
@@ -121,11 +160,12 @@ public:
 
   SHARED_ONCE Swap best_swap(Index fixed) {
     const bool single_rows = size_ == 1 && columns_.channels == 1;
-    const Real threat = single_rows ? largest_threat() : 0;
+    const Real threat = columns_.channels == 1 ? largest_threat() : 0;
+    is_priced_ = false;
     losses(false);
     Swap best{-1, -1, 0};
     for (Index slot = fixed; slot < count; ++slot) {
-      if (single_rows && losses_[slot] > threat)
+      if (columns_.channels == 1 && losses_[slot] > threat)
         continue;
       if (single_rows && !columns_.nonnegative)
         price_row_swaps(slot);
@@ -138,10 +178,14 @@ public:
     return best;
   }
 
-  // For single rows: whether an unchosen column is within this squared distance of the span.
+  // Of the only channel: whether an unchosen column is within this squared distance of the span.
   SHARED_CODE bool has_outsider_within(Real distance) const {
-    return total<Real>(
-               n_, [&](Index t) { return real_part(distances_[t]) < distance ? open_[t] : 0; }) > 0;
+    Real near = 0;
+    for (Index a = 0; a < size_; ++a)
+      near += total<Real>(choices_, [&](Index g) {
+        return real_part(distances_[(g * size_ + a) * size_ + a]) < distance ? open_[g] : 0;
+      });
+    return near > 0;
   }
 
   SHARED_ONCE void add(Index group) {
@@ -150,13 +194,17 @@ public:
       for (Index a = 0; a < size_; ++a)
         pivots_[count * size_ + a] = group * size_ + a;
     });
-    for (Index c = 0; c < columns_.channels; ++c)
-      for (Index a = 0; a < size_; ++a)
-        sweep_in(c, count * size_ + a);
+    if (!add_and_price()) {
+      for (Index c = 0; c < columns_.channels; ++c)
+        for (Index a = 0; a < size_; ++a)
+          sweep_in(c, count * size_ + a);
+      is_priced_ = false;
+    }
     ++count;
   }
 
   SHARED_ONCE void drop(Index slot) {
+    is_priced_ = false;
     if (slot + 1 < count || size_ > 1) // the last row is always reduced, and no other holds it
       reduce();
     const Index rows = count * size_, first = slot * size_, after = rows - first;
@@ -182,7 +230,8 @@ private:
   const Index n_, size_, signals_, choices_, height_, stride_;
   const Real least_;
   Index first_channel_ = 0;
-  bool is_reduced_ = false;
+  OnCpu<Scalar> on_cpu_;
+  bool is_reduced_ = false, is_priced_ = false; // the latter: `gains_` are those of additions
   Scalar *tables_, *distances_, *trial_, *trial_distances_, *row_, *residual_;
   Index *pivots_;                             // each row's column
   Real *energies_, *gains_, *open_, *losses_; // `open_` is 0 for chosen groups, and else 1
@@ -234,22 +283,84 @@ private:
   // A row is zero beyond the slots in use, so that a loop along it need not end part way.
   SHARED_CODE static Index whole_vectors(Index length) { return (length + 7) / 8 * 8; }
 
-  SHARED_CODE void load_gram_row(Index c, Index k, Scalar *row) {
-    const Index n = n_, m = columns_.m, channel = first_channel_ + c;
-    if (columns_.gram) {
-      copy(row, static_cast<const Scalar *>(columns_.gram) + (channel * n + k) * n, n);
-    } else {
-      each(m, [=, own = residual_, entries = matrix(c)](Index i) { own[i] = entries[i * n + k]; });
-      correlate_columns(row, 0, residual_, 1, matrix(c), m, n);
-    }
-    each(1, [&](Index) { row[k] = row[k] + from_real<Scalar>(Real(columns_.ridge)); });
+  // Without the ridge. It may be made in `room`.
+  SHARED_CODE const Scalar *gram_row(Index c, Index k, [[maybe_unused]] Scalar *room) {
+    if (columns_.gram)
+      return static_cast<const Scalar *>(columns_.gram) + ((first_channel_ + c) * n_ + k) * n_;
+#ifdef __CUDACC__
+    each(columns_.m, [&](Index i) { residual_[i] = matrix(c)[i * n_ + k]; });
+    correlate_columns(room, 0, residual_, 1, matrix(c), columns_.m, n_);
+    return room;
+#else
+    if (!on_cpu_.gram.row(c, k))
+      make_gram_rows(c, k);
+    return on_cpu_.gram.row(c, k);
+#endif
   }
+
+#ifdef __CUDACC__
+  SHARED_CODE bool add_and_price() { return false; }
+#else
+  // Row `k`, and those likely to be wanted next: the rest of its group, or the runners-up.
+  void make_gram_rows(Index c, Index k) {
+    constexpr Index kRowsAtOnce = 4, kRunnersUp = 12;
+    Index wanted[kLargestGroup], some = 0;
+    for (Index row = k; row == k || row % size_ > 0; ++row)
+      wanted[some++] = row;
+    const bool can_guess = is_priced_ && size_ == 1 && columns_.channels == 1;
+    for (Index tried = 0; can_guess && tried < kRunnersUp && some < kRowsAtOnce; ++tried) {
+      const Index best = largest(gains_, n_).place;
+      if (best < 0)
+        break;
+      gains_[best] = 0;
+      if (best != k && !on_cpu_.gram.row(c, best))
+        wanted[some++] = best;
+    }
+    on_cpu_.gram.make(c, matrix(c), wanted, some);
+  }
+
+  // Returns false, having done nothing, where ForwardStep does not apply.
+  bool add_and_price() {
+    if constexpr (sizeof(Scalar) == sizeof(Real)) {
+      if (is_reduced_ || size_ > 1 || columns_.channels > 1)
+        return false;
+      constexpr Index kStrip = ForwardStep<Real>::kStrip;
+      const Index k = pivots_[count], whole = n_ / kStrip * kStrip;
+      Real *const rows = tables_ + signals_ * stride_, *const row = rows + count * stride_;
+      const Real *const gram = gram_row(0, k, row), ridge = Real(columns_.ridge);
+      copy(row + whole, gram + whole, n_ - whole);
+      clear(row + n_, stride_ - n_), row[n_ + count] = 1;
+      Real pivot = gram[k] + ridge, explained = 0;
+      for (Index i = 0; i < count; ++i) {
+        row_[i] = -rows[i * stride_ + k] * on_cpu_.pivots[i];
+        pivot += row_[i] * rows[i * stride_ + k];
+      }
+      const Real scale = 1 / (on_cpu_.pivots[count] = at_least(pivot, ridge));
+      for (Index j = 0; j < signals_; ++j)
+        explained += abs2(on_cpu_.pulls[j] = tables_[j * stride_ + k]);
+      const Real floor = columns_.nonnegative ? 0 : -Real(HUGE_VAL);
+      const ForwardStep<Real> step{tables_, distances_,    gains_,  open_,    on_cpu_.side,
+                                   row_,    on_cpu_.pulls, stride_, signals_, count,
+                                   scale,   least_,        floor};
+      for (Index first = 0; first <= n_ + count; first += kStrip)
+        step.run(first, (first < whole ? gram : row) + first);
+      // The step has seen the pivot's own column without the ridge.
+      row[k] = 1, distances_[k] = 0;
+      for (Index j = 0; j < signals_; ++j)
+        tables_[j * stride_ + k] = 0;
+      misfit -= explained * scale;
+      return is_priced_ = true;
+    }
+    return false;
+  }
+#endif
 
   // Takes in the table's row and column `place`, the first free one.
   SHARED_CODE void sweep_in(Index c, Index place) {
     const Index k = pivots_[place], length = whole_vectors(n_ + place + 1);
     Scalar *t = table(c), *row = t + (signals_ + place) * stride_;
-    load_gram_row(c, k, row);
+    copy(row, gram_row(c, k, row), n_);
+    each(1, [&](Index) { row[k] = row[k] + from_real<Scalar>(Real(columns_.ridge)); });
     each(stride_ - n_,
          [=, tail = row + n_](Index i) { store(tail[i], from_real<Scalar>(Real(i == place))); });
     if (is_reduced_)
@@ -313,29 +424,28 @@ private:
         });
   }
 
-  // tr(X D⁻¹ Xᴴ) for one group. With a `sign`, only the entries of that sign count.
+  // tr(X D⁻¹ Xᴴ) for one group. With a `sign`, only the entries of that sign count. Loops
+  // unroll where the size is known.
+  template <int kSize = 0>
   SHARED_ONCE Real explained(const Scalar *values, const Scalar *block, Real least,
                              int sign) const {
-    if (size_ == 1 && !sign)
-      return energy_at(values, 0) / at_least(real_part(*block), least);
+    const Index size = kSize ? kSize : size_;
     Scalar ratios[kLargestGroup][kLargestGroup], x[kLargestGroup];
     Real pivots[kLargestGroup], weights[kLargestGroup], total = 0;
-    for (Index a = 0; a < size_; ++a) {
-      for (Index b = a; b < size_; ++b) {
-        x[b] = block[a * size_ + b];
-        for (Index k = 0; k < a; ++k)
-          x[b] = x[b] - conjugate(ratios[k][a]) * ratios[k][b] * pivots[k];
+    UNROLLED for (Index a = 0; a < size; ++a) {
+      UNROLLED for (Index b = a; b < size; ++b) {
+        x[b] = block[a * size + b];
+        UNROLLED for (Index k = 0; k < a; ++k) x[b] =
+            x[b] - conjugate(ratios[k][a]) * ratios[k][b] * pivots[k];
       }
       pivots[a] = at_least(real_part(x[a]), least);
       weights[a] = 1 / pivots[a];
-      for (Index b = a + 1; b < size_; ++b)
-        ratios[a][b] = x[b] * weights[a];
+      UNROLLED for (Index b = a + 1; b < size; ++b) ratios[a][b] = x[b] * weights[a];
     }
     for (Index j = 0; j < signals_; ++j)
-      for (Index a = 0; a < size_; ++a) {
+      UNROLLED for (Index a = 0; a < size; ++a) {
         Scalar value = values[j * stride_ + a];
-        for (Index k = 0; k < a; ++k)
-          value = value - x[k] * ratios[k][a];
+        UNROLLED for (Index k = 0; k < a; ++k) value = value - x[k] * ratios[k][a];
         x[a] = value;
         total += sign * real_part(value) < 0 ? 0 : abs2(value) * weights[a];
       }
@@ -348,9 +458,12 @@ private:
     const Real *open = open_, least = least_;
     const Index size = size_;
     if (size > 1) {
+      const int sign = int(columns_.nonnegative);
       each(choices_, [&](Index g) {
-        const Scalar *block = distances + g * size * size;
-        const Real gain = explained(t + g * size, block, least, int(columns_.nonnegative));
+        const Scalar *values = t + g * size, *block = distances + g * size * size;
+        const Real gain = kIsCpu && size == 2   ? explained<2 * kIsCpu>(values, block, least, sign)
+                          : kIsCpu && size == 3 ? explained<3 * kIsCpu>(values, block, least, sign)
+                                                : explained(values, block, least, sign);
         gains[g] = (accumulate ? gains[g] : 0) + open[g] * gain;
       });
       return;
@@ -373,6 +486,8 @@ private:
   // only if L < e(1 + √(1 − d))²/d², which is at most e(4 − 2d)/d². Leaves e in `energies_`.
   SHARED_CODE Real largest_threat() {
     sum_down(energies_, tables_, stride_, signals_, n_, [](Scalar c) { return abs2(c); });
+    if (size_ > 1)
+      return largest_threat_of_a_group();
     const Real twice = Real(2 * (1 + columns_.ridge));
     each(n_, [=, gains = gains_, energies = energies_, open = open_, distances = distances_,
               least = least_](Index t) {
@@ -380,6 +495,28 @@ private:
       gains[t] = open[t] * energies[t] * 2 * (twice - d) / (d * d);
     });
     return largest(gains_, n_).value;
+  }
+
+  // The same bound holds with a block's least eigenvalue as d, in units of its Gram matrix's
+  // largest. Sums of the entries beside the diagonal bound both.
+  SHARED_CODE Real largest_threat_of_a_group() {
+    const Scalar *grams =
+        static_cast<const Scalar *>(columns_.blocks) + first_channel_ * n_ * size_;
+    each(choices_, [&](Index g) {
+      Real energy = 0, d = Real(1e30), most = 0;
+      for (Index a = 0, first = g * size_ * size_; a < size_; ++a) {
+        Real low = real_part(distances_[first + a * size_ + a]);
+        Real high = real_part(grams[first + a * size_ + a]);
+        for (Index b = 0; b < size_; ++b) {
+          const Index upper = first + at_most(a, b) * size_ + at_least(a, b);
+          low -= b == a ? 0 : sqrt(abs2(distances_[upper]));
+          high += b == a ? 0 : sqrt(abs2(grams[upper]));
+        }
+        energy += energies_[g * size_ + a], d = at_most(low, d), most = at_least(high, most);
+      }
+      gains_[g] = open_[g] * (d > least_ ? energy * (4 * most - 2 * d) / (d * d) : Real(1e30));
+    });
+    return largest(gains_, choices_).value;
   }
 
   SHARED_CODE void price_row_swaps(Index slot) {

@@ -7,10 +7,14 @@
 #define SHARED_CODE __device__
 // For a long function with several callers: a user waits while NVRTC compiles each inlined copy.
 #define SHARED_ONCE __device__ __attribute__((noinline))
+#define UNROLLED
 #else
 #define SHARED_CODE
 #define SHARED_ONCE
+#define UNROLLED _Pragma("GCC unroll 3")
 #include <cmath>
+
+#include "vectors.h"
 #endif
 
 namespace mmv {
@@ -24,6 +28,7 @@ template <class Real> struct Largest {
 
 #ifdef __CUDACC__
 
+constexpr bool kIsCpu = false;
 constexpr int kMostThreads = 256;
 
 // A thread has few turns in these loops, and unrolling them would multiply NVRTC's time.
@@ -76,7 +81,9 @@ template <class Real, class Term> SHARED_CODE Real total(Index count, Term term)
 
 #else
 
-using std::exp, std::log, std::log1p;
+constexpr bool kIsCpu = true;
+
+using std::exp, std::log, std::log1p, std::sqrt;
 
 template <class Real, class Term> inline Real total(Index count, Term term) {
   Real sum = 0;
@@ -92,23 +99,35 @@ template <class Body> inline void each(Index count, Body body) {
     body(t);
 }
 
+// In single precision, `count` is at most 2²⁴.
 template <class Real> Largest<Real> largest(const Real *values, Index count) {
-  // By lanes, as compilers do not vectorise a floating-point maximum on their own.
-  constexpr int kLanes = 64 / sizeof(Real);
-  Real lanes[kLanes] = {};
-  const Index whole = count - count % kLanes;
-  for (Index t = 0; t < whole; t += kLanes)
-    each(kLanes, [&](Index l) { lanes[l] = values[t + l] > lanes[l] ? values[t + l] : lanes[l]; });
-  Largest<Real> best{0, -1};
-  for (int l = 0; l < kLanes; ++l)
-    best.value = lanes[l] > best.value ? lanes[l] : best.value;
-  for (int l = 0; l < kLanes && best.value > 0; ++l)
-    for (Index t = l; lanes[l] == best.value && t < whole; t += kLanes)
-      if (values[t] == best.value) {
-        best.place = best.place < 0 || t < best.place ? t : best.place;
-        break;
-      }
-  for (Index t = whole; t < count; ++t)
+  constexpr int kLanes = kVectorBytes / sizeof(Real);
+  // Two of each, so that a comparison need not wait for the one before.
+  Vector<Real> most[2] = {}, firsts[2] = {}, first = {};
+  Index t = 0;
+  for (; t + 2 * kLanes <= count; t += 2 * kLanes, first = first + Real(1))
+#pragma GCC unroll 2
+    for (int v = 0; v < 2; ++v) {
+      const Vector<Real> some = load(values + t + v * kLanes);
+      firsts[v] = where_above(some, most[v], first, firsts[v]);
+      most[v] = larger(some, most[v]);
+    }
+  Largest<Real> best{greatest_lane(larger(most[0], most[1])), -1};
+  if (best.value > 0) {
+    // As negative numbers, so that the first place is the greatest.
+    const Vector<Real> none = Vector<Real>{} + Real(-1e30), top = Vector<Real>{} + best.value;
+    Vector<Real> places[2];
+#pragma GCC unroll 2
+    for (int v = 0; v < 2; ++v) {
+      Vector<Real> lanes;
+#pragma GCC unroll 8
+      for (int l = 0; l < kLanes; ++l)
+        lanes[l] = Real(-v * kLanes - l);
+      places[v] = where_above(top, most[v], none, firsts[v] * Real(-2 * kLanes) + lanes);
+    }
+    best.place = Index(-greatest_lane(larger(places[0], places[1])));
+  }
+  for (; t < count; ++t)
     if (values[t] > best.value)
       best = {values[t], t};
   return best;

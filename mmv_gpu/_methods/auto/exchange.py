@@ -46,7 +46,7 @@ class Precision(NamedTuple):
 
 SINGLE = Precision(2e-6, 1e-4, 3e-5, 3e-5)
 DOUBLE = Precision(1e-12, 2e-11, 1e-10, 1e-9)
-DISTANCE_FOR_SINGLE = 0.01
+_DISTANCE_FOR_SINGLE = 0.01
 """Columns with nearer neighbours than this need double precision to be told apart."""
 _PASSES = 24
 """Enough for a working set that grows by half at each to reach any size."""
@@ -98,7 +98,7 @@ def select_rows(
     """One pass, and the (B,) misfit that it can resolve. `working` (B, ·) limits the groups."""
     backend, unit, size = problem.backend, problem.unit, problem.group_size
     is_plain = size == problem.y.shape[1] == 1 and not problem.include
-    is_plain = is_plain and unit.neighbour_distance.min() > DISTANCE_FOR_SINGLE
+    is_plain = is_plain and unit.neighbour_distance.min() > _DISTANCE_FOR_SINGLE
     precision = DOUBLE if backend.has_double and (double or not is_plain) else SINGLE
     groups = state.groups
     if working is None and not unit.is_small:

@@ -14,7 +14,7 @@ import numpy as np
 from mmv_gpu._linalg.arrays import HostArray
 from mmv_gpu._linalg.operations import operation
 from mmv_gpu._methods.auto.count import room_for, thresholds
-from mmv_gpu._methods.auto.exchange import DISTANCE_FOR_SINGLE, DOUBLE, SINGLE, Precision
+from mmv_gpu._methods.auto.exchange import DOUBLE, SINGLE, Precision
 from mmv_gpu._methods.auto.multistart import staying_rows
 from mmv_gpu._methods.auto.search import repays_narrowing, starts_with_exchange
 from mmv_gpu._sensing.base import BLOCK_ENTRIES
@@ -60,7 +60,6 @@ class Rules(NamedTuple):
     precision: float
     stays: HostArray  # (starts, groups), of `multistart`
     precisions: tuple[Precision, Precision] = (SINGLE, DOUBLE)
-    distance_for_single: float = DISTANCE_FOR_SINGLE
 
 
 @lru_cache(maxsize=64)

@@ -1,0 +1,90 @@
+// The processor's vectors, for the loops that compilers do not keep in registers on their own.
+#pragma once
+
+#include <cstring>
+
+namespace mmv {
+
+#ifdef __AVX2__
+constexpr int kVectorBytes = 32;
+#else
+constexpr int kVectorBytes = 16;
+#endif
+
+#ifdef __GNUC__
+
+template <class Real> struct VectorOf {
+  typedef Real Type __attribute__((vector_size(kVectorBytes)));
+  typedef Real Unaligned __attribute__((vector_size(kVectorBytes), aligned(sizeof(Real))));
+};
+template <class Real> using Vector = typename VectorOf<Real>::Type;
+
+template <class Lanes> Lanes where_above(Lanes values, Lanes floor, Lanes then, Lanes otherwise) {
+  return values > floor ? then : otherwise;
+}
+
+template <class Real> Vector<Real> load(const Real *from) {
+  return *reinterpret_cast<const typename VectorOf<Real>::Unaligned *>(from);
+}
+template <class Real> void save(Real *to, Vector<Real> values) {
+  *reinterpret_cast<typename VectorOf<Real>::Unaligned *>(to) = values;
+}
+
+#else
+
+template <class Real> struct Vector {
+  Real lanes[kVectorBytes / sizeof(Real)];
+
+  Real &operator[](int l) { return lanes[l]; }
+  template <class Lane> static Vector of(Lane lane) {
+    Vector out;
+    for (int l = 0; l < int(kVectorBytes / sizeof(Real)); ++l)
+      out[l] = lane(l);
+    return out;
+  }
+#define LANE_BY_LANE(sign)                                                                         \
+  friend Vector operator sign(Vector a, Vector b) {                                                \
+    return of([&](int l) { return a[l] sign b[l]; });                                              \
+  }                                                                                                \
+  friend Vector operator sign(Vector a, Real b) {                                                  \
+    return of([&](int l) { return a[l] sign b; });                                                 \
+  }
+  LANE_BY_LANE(+)
+  LANE_BY_LANE(-)
+  LANE_BY_LANE(*)
+  LANE_BY_LANE(/)
+#undef LANE_BY_LANE
+  void operator+=(Vector other) { *this = *this + other; }
+  friend Vector where_above(Vector values, Vector floor, Vector then, Vector otherwise) {
+    return of([&](int l) { return values[l] > floor[l] ? then[l] : otherwise[l]; });
+  }
+};
+
+template <class Real> Vector<Real> load(const Real *from) {
+  return Vector<Real>::of([=](int l) { return from[l]; });
+}
+template <class Real> void save(Real *to, Vector<Real> values) {
+  std::memcpy(to, &values, sizeof values);
+}
+
+#endif
+
+// Lane by lane; `floor` where `values` is NaN.
+template <class Lanes> Lanes larger(Lanes values, Lanes floor) {
+  return where_above(values, floor, values, floor);
+}
+
+template <class Lanes> auto greatest_lane(Lanes values) {
+  constexpr int kLanes = kVectorBytes / sizeof values[0];
+#pragma GCC unroll 3
+  for (int half = kLanes / 2; half > 0; half /= 2) {
+    Lanes others;
+#pragma GCC unroll 8
+    for (int l = 0; l < kLanes; ++l)
+      others[l] = values[l ^ half];
+    values = larger(values, others);
+  }
+  return values[0];
+}
+
+} // namespace mmv
