@@ -66,8 +66,7 @@ public:
     const double freedom = at_least(order * (kParts * order + 2 - kParts) / 2 - 1, 1.0);
     const double score = (std::cbrt(statistic / freedom) - 1) * std::sqrt(4.5 * freedom) +
                          std::sqrt(2 / (9 * freedom));
-    if (score > (weak > 0 ? kLikelyColoured : 4.5) &&
-        statistic - freedom > kMildColour * entries / 2)
+    if (score > (weak > 0 ? kLikelyColoured : 4.5) && statistic - freedom > kMildColour * entries / 2)
       return true;
     return is_lopsided() || (weak >= 3 && weak_rows_align(weak));
   }
@@ -125,14 +124,15 @@ private:
 
     const double questioned = is_suspect ? count : weak;
     const double free = at_least(samples_ - count + questioned, 1.0) * (is_chance ? 0.87 : 1);
-    const auto load_of = [&](double rows) {
-      return rows > 0 ? rows * (1 + std::log(groups_ / rows) / signals) / free : 0;
+    const auto cost_of = [&](double rows) {
+      return rows > 0 ? rows * (1 + std::log(groups_ / rows) / signals) : 0;
     };
-    double load = load_of(questioned + missing);
-    if (is_incoherent)
-      load = at_most(at_least(kBeyondVamp, load_of(questioned)), load);
+    double load = cost_of(questioned + missing) / free;
+    if (load > kBeyondVamp && (is_incoherent || !(cost_of(count) > 0.45 * samples_)))
+      load = at_least(kBeyondVamp, cost_of(questioned) / free);
 
-    const bool is_noisy = fit_.misfit * samples_ > 0.15 * at_least(samples_ - count, 1.0);
+    const double noise = fit_.gain < 0.75 * bar ? 0.05 : 0.15;
+    const bool is_noisy = fit_.misfit * samples_ > noise * at_least(samples_ - count, 1.0);
     if (!criterion_.finds_count && is_noisy && load < kBeyondMultistart)
       load = at_most(load, kUnpolished);
     load = at_least(load, 1.01 * kBeyondExchange * is_compressible(weak));

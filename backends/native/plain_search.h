@@ -217,7 +217,8 @@ private:
   }
 
   double select_from_the_fit() {
-    const Index lookahead = at_least<Index>(usual_count() / 16, task_.sparsity ? 2 : 4);
+    const Index usual = usual_count();
+    const Index lookahead = at_least<Index>(usual / 16, task_.sparsity ? 2 : std::clamp<Index>(usual / 4, 4, 8));
     if (fit_.count == 0)
       return select(correlations_[place_ * signals_], nullptr, 0, lookahead, 1);
     const double factor = 1 / std::sqrt(unit());

@@ -32,6 +32,10 @@ _EQUAL_VALUES = 0.87
 """Rows of equal size, the hardest kind, reach each stage's limit at this share of the load."""
 _MUCH_NOISE = 0.15
 """Of Y's energy: a signal-to-noise ratio of about 7 dB."""
+_SOME_NOISE, _FAINT = 0.05, 0.75
+"""About 13 dB is as telling, if the best row left out has less than such a share of its price."""
+_HARD_AMONG_COHERENT = 0.45
+"""The load of rows found that calls for the dear starts there, as VAMP may not have settled."""
 _UNPOLISHED = 1e-3
 """The doubt that calls for an exchange, and for no more."""
 
@@ -94,14 +98,16 @@ def _load(search: Search, problem: Problem, state: State) -> HostArray:
 
     questioned = np.where(is_suspect, counts, weak)
     rows, free = np.stack([questioned, questioned + missing]), samples - counts + questioned
-    found, load = rows * (1 + np.log(problem.groups / np.maximum(rows, 1)) / signals)
+    found, load = rows * _cost_of_a_row(problem, rows, signals)
     free = np.maximum(free, 1) * np.where(may_be_chance, _EQUAL_VALUES, 1)
     found, load = found / free, load / free
-    # Rows that VAMP cannot tell from noise on an incoherent Φ are not worth the dear starts.
-    load = np.where(is_incoherent, np.clip(BEYOND_VAMP, found, load), load)
+    # Rows that VAMP cannot tell from noise are not worth the dear starts.
+    is_hard = ~is_incoherent & (counts * _cost_of_a_row(problem, counts, signals) > _HARD_AMONG_COHERENT * samples)
+    load = np.where(is_hard, load, np.clip(BEYOND_VAMP, found, load))
 
     if not criterion.finds_count:  # a closer fit to so much noise is no nearer to the truth
-        is_noisy = state.misfit * samples > _MUCH_NOISE * np.maximum(samples - counts, 1)
+        noise = np.where(state.gain < _FAINT * bar, _SOME_NOISE, _MUCH_NOISE)
+        is_noisy = state.misfit * samples > noise * np.maximum(samples - counts, 1)
         load = np.where(is_noisy & (load < BEYOND_MULTISTART), np.minimum(load, _UNPOLISHED), load)
     # VAMP orders the many weak rows of a compressible signal better than the exchange does.
     load = np.maximum(load, 1.01 * BEYOND_EXCHANGE * is_compressible(problem, state, weak))
@@ -110,6 +116,11 @@ def _load(search: Search, problem: Problem, state: State) -> HostArray:
     is_unpolished = is_signal | problem.unit.is_fine_grid
     least = np.where(is_local, 1.01 * LOCAL_MINIMUM, _UNPOLISHED * is_unpolished)
     return np.asarray(np.maximum(load, least))
+
+
+def _cost_of_a_row(problem: Problem, rows: HostArray, signals: HostArray) -> HostArray:
+    """In measurements, as one of so many `rows`."""
+    return np.asarray(1 + np.log(problem.groups / np.maximum(rows, 1)) / signals)
 
 
 def _independent_signals(problem: Problem, state: State, is_signal: HostArray) -> HostArray:

@@ -151,7 +151,8 @@ def _rules(
     criterion, at = search.criterion, problem.positions
     most, (prices, kind) = criterion.most[at], criterion.prices(at)
     if lookahead is None:
-        lookahead = np.maximum(criterion.usual_count(at) // 16, 4 if criterion.finds_count else 2)
+        usual = criterion.usual_count(at)
+        lookahead = np.maximum(usual // 16, np.clip(usual // 4, 4, 8) if criterion.finds_count else 2)
     return Rules(
         most=most,
         prices=prices,

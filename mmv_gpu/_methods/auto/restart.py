@@ -8,11 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mmv_gpu._core.problem import Problem
-from mmv_gpu._linalg.arrays import HostArray
+from mmv_gpu._linalg.arrays import HostArray, download
 from mmv_gpu._methods.auto.doubt import doubt
 from mmv_gpu._methods.auto.exchange import exchange, exchange_bytes, outsider_gains, with_first
 from mmv_gpu._methods.auto.state import Search, State, better_of, in_memory, only_where
 from mmv_gpu.backend import Array
+
+_AS_MUCH_NOISE = 0.9
 
 Arrays = Sequence[Array]
 """An iterate: each array is (B, ...)."""
@@ -21,6 +23,7 @@ Arrays = Sequence[Array]
 class Ranking(NamedTuple):
     scores: Array  # (B, groups); where the count is unknown, above zero for those believed in
     steady: Array | None = None  # (B,): further steps would change little
+    noise: Array | None = None  # (B,): the energy that it takes for noise, in one measurement
 
 
 class Steps(NamedTuple):
@@ -42,7 +45,8 @@ class Restart:
         steps = self.begin(problem, search.criterion.most[problem.positions])
         first, *later = self.rounds
         rounds = [int(min(first, search.budget)), *later]
-        return self._run(search, steps, rounds, steps.first, problem, state)
+        unknown = np.full(problem.batch, np.inf)
+        return self._run(search, steps, rounds, steps.first, unknown, problem, state)
 
     def _run(
         self,
@@ -50,30 +54,50 @@ class Restart:
         steps: Steps,
         rounds: Sequence[int],
         now: Arrays,
+        noise: HostArray,
         problem: Problem,
         state: State,
     ) -> State:
+        """`noise` (B,) is as the last round's ranking had it."""
         backend, monitor, (length, *later) = problem.backend, search.monitor, rounds
         for _ in range(length):
             monitor.pulse()
             now, residual = steps.step(problem, now)
             if monitor.recording:
                 monitor.record(problem.positions, residual=problem.relative(residual))
-        scores, steady = steps.ranking(now)
+        ranking = steps.ranking(now)
         state = state._replace(iterations=state.iterations + length)
-        state = try_rows(search, problem, state, top_groups(search, problem, scores, self.spare))
+        is_futile, noise = _finds_only_noise(search, problem, state, ranking, noise)
+        if is_futile.all():
+            return state
+        groups = top_groups(search, problem, ranking.scores, self.spare)[~is_futile]
+        state = only_where(~is_futile, partial(try_rows, search, groups=groups), problem, state)
         if not later:
             return state
-        going = doubt(search, problem, state) > self.doubt
-        if going.any() and steady is not None:
-            going &= ~backend.to_host(steady)
+        going = ~is_futile & (doubt(search, problem, state) > self.doubt)
+        if going.any() and ranking.steady is not None:
+            going &= ~backend.to_host(ranking.steady)
         going, state = within_budget(search, state, going, later[0])
         if not going.any():
             return state
         if not going.all():
             places = backend.asarray(np.flatnonzero(going))
             now = [backend.take(array, places) for array in now]
-        return only_where(going, partial(self._run, search, steps, later, now), problem, state)
+        go_on = partial(self._run, search, steps, later, now, noise[going])
+        return only_where(going, go_on, problem, state)
+
+
+def _finds_only_noise(
+    search: Search, problem: Problem, state: State, ranking: Ranking, before: HostArray
+) -> tuple[HostArray, HostArray]:
+    """(B,) each: whether a count has stalled at as much noise as the fit leaves; and that noise."""
+    has_fit = np.isfinite(state.gain) & (problem.sparsity is None) & (search.effort != "thorough")
+    if ranking.noise is None or not has_fit.any():
+        return np.zeros(problem.batch, bool), before
+    noise, steady = download(problem.backend, ranking.noise, ranking.steady)
+    free = search.criterion.free_samples(problem.positions, state.counts).mean(axis=1)
+    has_stalled = (steady > 0) | (noise > before)
+    return has_fit & has_stalled & (noise * free > _AS_MUCH_NOISE * state.misfit), noise
 
 
 def within_budget(
