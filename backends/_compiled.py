@@ -142,7 +142,7 @@ def _column_gram(definition: Callable[..., Any], backend: Backend, matrices: Arr
         return definition(backend, matrices)
     matrix = _on_host(backend, matrices)[0, 0]
     gram = np.empty((1, 1, n, n), matrix.dtype)
-    fill_gram(backend, matrix, gram[0, 0])
+    fill_gram(backend, matrix, matrix.shape, matrix.dtype, gram)
     return backend.asarray(gram)
 
 

@@ -45,11 +45,14 @@ def run(
     threads: int = 1,
     pulse: Callable[[], None] = lambda: None,
     allocate: Callable[[int], Any] | None = None,
-) -> None:
-    """`fields` are those of the task's struct in `native/`. `pulse` may raise to end it."""
+) -> Any:
+    """`fields` are those of the task's struct in `native/`. `pulse` may raise to end it.
+
+    Returns the threads' workspace, if it was to come from `allocate`.
+    """
     task = getattr(native_module(), name)
     if allocate is not None:
-        task(fields, dtype.char, threads, allocate, pulse)
-        return
+        return task(fields, dtype.char, threads, allocate, pulse)
     with Workspace() as workspace:
         task(fields, dtype.char, threads, workspace.allocate, pulse)
+    return None

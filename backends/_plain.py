@@ -1,5 +1,6 @@
 """The compiled search of plain problems: a survey of Φ, and then one call for the whole batch."""
 
+import struct
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,9 +11,9 @@ from mmv_gpu.backend import Backend
 
 from ._native import run, threads_for
 from ._tasks import LARGEST_GROUP
-from ._workspace import Workspace
+from ._workspace import Workspace, aligned_bytes
 
-_DOUBLE = np.dtype(np.float64)
+_TRAITS_BYTES = 64
 _SEARCH_DTYPES = {"f": (np.dtype("f"), np.dtype("d")), "c": (np.dtype("F"), np.dtype("D"))}
 _SIGNALS_IN_A_RUN = 48
 """Correlating so many at once spares reading Φ for each problem."""
@@ -23,14 +24,10 @@ _COST_OF_A_LONE_ROW = 3
 
 
 class _Survey(NamedTuple):
-    """The arrays of a SurveyTask."""
-
-    matrix: NDArray[Any]
-    blocks: NDArray[Any]
-    sample: NDArray[Any]
-    factor: NDArray[Any]
-    scale: NDArray[Any]
-    traits: NDArray[Any]
+    workspace: NDArray[np.uint8]  # as native/survey.h leaves it
+    is_sound: bool
+    is_double: bool
+    gram: NDArray[np.uint8] | None = None
 
 
 def plain_search(
@@ -42,10 +39,10 @@ def plain_search(
     pulse: Callable[[], None],
 ) -> bool:
     phi, y, sparsity, kept, memory = problems
-    (batch, m, signals), n, size = y.shape, phi.shape[-1], rules.group_size
-    if size > LARGEST_GROUP:
+    (batch, m, signals), n = y.shape, phi.shape[-1]
+    if rules.group_size > LARGEST_GROUP:
         return False
-    rows = batch * rules.usual_count * size
+    rows = batch * rules.usual_count * rules.group_size
     threads = threads_for(backend, batch, n * (batch * m * signals + 4 * rows * (signals + 8)))
 
     def allocate(wanted: int) -> Any:
@@ -54,27 +51,18 @@ def plain_search(
         return workspace.allocate(wanted)
 
     with Workspace() as workspace:
-        is_double, survey, gram, step = False, None, None, 1
+        survey, is_sound, is_double, gram, step = None, True, False, None, 1
         if phi.ndim == 2:
-            empty = workspace.empty if kept is None else np.empty
-            key = (phi.dtype, size, rules.rank)
-            survey, gram = (kept or {}).get(key, (None, None))
-            is_used_again = survey is not None
-            survey = survey or _surveyed(phi, rules, False, empty, workspace)
-            if not survey.traits[0]:
-                return False
-            is_double, step = survey.matrix.dtype.char in "dD", -(-_SIGNALS_IN_A_RUN // signals)
-            repays = is_used_again or _COST_OF_A_LONE_ROW * rows * (1 + (batch == 1)) >= n
-            if gram is None and repays and n * n <= _GRAM_ENTRIES:
-                gram = empty((n, n), survey.matrix.dtype)
-                fill_gram(backend, survey.matrix, gram, workspace.allocate)
-            if kept is not None:
-                kept.clear()
-                kept[key] = survey, gram
-        step = min(step, -(-batch // (4 * threads)) if threads > 1 else batch)
-        precision, runs = rules.precisions[is_double], -(-batch // step)
+            wants_gram = _COST_OF_A_LONE_ROW * rows * (1 + (batch == 1)) >= n
+            survey, is_sound, is_double, gram = _shared_survey(
+                backend, phi, rules, wants_gram, kept, workspace
+            )
+            step = min(-(-_SIGNALS_IN_A_RUN // signals), -(-batch // (4 * threads - 3)))
+        if not is_sound:
+            return False
+        precision = rules.precisions[is_double]
         fields = [
-            runs, *_survey_task(phi, rules, is_double, survey),
+            -(-batch // step), *_survey_task(phi, rules, is_double), survey,
             rules.prices, rules.penalties, rules.room, sparsity is None, rules.enough,
             gram, y, sparsity, rules.stays,
             batch, step, signals, rules.nonnegative, rules.most, len(rules.stays),
@@ -82,42 +70,72 @@ def plain_search(
             *found,
         ]  # fmt: skip
         try:
-            dtype = _SEARCH_DTYPES[phi.dtype.kind][is_double]
-            run("plain_search", fields, dtype, threads, pulse, allocate)
+            run("plain_search", fields, _search_dtype(phi, is_double), threads, pulse, allocate)
         except MemoryError:  # the stages know how to make do with less
             return False
     return True
 
 
-def _survey_task(phi: NDArray[Any], rules: Any, is_double: bool, survey: Any) -> list[Any]:
+def _search_dtype(phi: NDArray[Any], is_double: bool) -> np.dtype[Any]:
+    return _SEARCH_DTYPES[phi.dtype.kind][is_double]
+
+
+def _survey_task(phi: NDArray[Any], rules: Any, is_double: bool) -> list[Any]:
     shape = (*phi.shape[-2:], rules.group_size, rules.rank)
-    ridge = rules.precisions[is_double].ridge
-    return [1, phi, phi.dtype.char in "dD", *shape, ridge, *(survey or [None] * 6)]
+    return [1, phi, phi.dtype.char in "dD", *shape, rules.precisions[is_double].ridge]
+
+
+def _shared_survey(
+    backend: Backend,
+    phi: NDArray[Any],
+    rules: Any,
+    wants_gram: bool,
+    kept: dict[Any, _Survey] | None,
+    workspace: Workspace,
+) -> _Survey:
+    """The latest is `kept`, if Φ serves many solves. Its second use repays a Gram matrix."""
+    allocate = workspace.allocate if kept is None else aligned_bytes
+    key, (m, n) = (phi.dtype, rules.group_size, rules.rank), phi.shape
+    earlier = kept.get(key) if kept else None
+    survey = earlier or _surveyed(phi, rules, False, allocate)
+    if (
+        (wants_gram or earlier)
+        and survey.is_sound
+        and survey.gram is None
+        and n * n <= _GRAM_ENTRIES
+    ):
+        dtype = _search_dtype(phi, survey.is_double)
+        gram = allocate(n * n * dtype.itemsize)
+        matrix = survey.workspace[_TRAITS_BYTES:]
+        fill_gram(backend, matrix, (m, n), dtype, gram, workspace.allocate)
+        survey = _Survey(*survey[:3], gram)
+    if kept is not None:
+        kept.clear()
+        kept[key] = survey
+    return survey
 
 
 def _surveyed(
-    phi: NDArray[Any], rules: Any, is_double: bool, empty: Callable[..., Any], workspace: Workspace
+    phi: NDArray[Any], rules: Any, is_double: bool, allocate: Callable[[int], Any]
 ) -> _Survey:
     """In single precision, unless the columns prove too near to each other for that."""
-    (m, n), rank, dtype = phi.shape, rules.rank, _SEARCH_DTYPES[phi.dtype.kind][is_double]
-    length, stride = 2 * rank + 8, rank + 8  # at least as in SurveyTask
-    shapes = (m, n), (n, rules.group_size), (length, stride), (rank, stride)
-    arrays = [empty(shape, dtype) for shape in shapes]
-    survey = _Survey(*arrays, *[empty((count,), _DOUBLE) for count in (n, 4)])
-    run("survey", _survey_task(phi, rules, is_double, survey), dtype, allocate=workspace.allocate)
-    if is_double or (survey.traits[0] and survey.traits[1]):
-        return survey
-    return _surveyed(phi, rules, True, empty, workspace)
+    fields = _survey_task(phi, rules, is_double)
+    findings = run("survey", fields, _search_dtype(phi, is_double), allocate=allocate)
+    is_sound, suits_single = struct.unpack_from("dd", findings)
+    if is_double or (is_sound and suits_single):
+        return _Survey(findings, is_sound > 0, is_double)
+    return _surveyed(phi, rules, True, allocate)
 
 
 def fill_gram(
     backend: Backend,
     matrix: NDArray[Any],
+    shape: tuple[int, int],
+    dtype: np.dtype[Any],
     gram: NDArray[Any],
     allocate: Callable[[int], Any] | None = None,
 ) -> None:
-    """`gram` (N, N) = matrixᵀ @ conj(matrix)."""
-    (m, n), bands = matrix.shape, -(-len(gram) // _GRAM_BAND)
+    """`gram` (N, N) = matrixᵀ @ conj(matrix). Either may be given as bytes."""
+    (m, n), bands = shape, -(-shape[1] // _GRAM_BAND)
     threads = threads_for(backend, bands, m * n * n // 8)
-    fields = [bands, matrix, gram, m, n, _GRAM_BAND]
-    run("column_gram", fields, matrix.dtype, threads, allocate=allocate)
+    run("column_gram", [bands, matrix, gram, m, n, _GRAM_BAND], dtype, threads, allocate=allocate)

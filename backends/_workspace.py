@@ -1,8 +1,7 @@
 """Working memory that outlasts a call, as faulting in fresh pages can cost more than a solve."""
 
-import math
 from collections import deque
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,13 +10,13 @@ _ALIGNMENT = 64
 _MOST_KEPT_BYTES = 2**25
 
 
-def _aligned(size: int) -> NDArray[np.uint8]:
+def aligned_bytes(size: int) -> NDArray[np.uint8]:
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT
     return memory[start : start + size]
 
 
-_NOTHING = _aligned(0)
+_NOTHING = aligned_bytes(0)
 _kept: deque[NDArray[np.uint8]] = deque(maxlen=1)
 
 
@@ -39,14 +38,11 @@ class Workspace:
 
     def __exit__(self, *_: object) -> None:
         wanted = min(self._used, _MOST_KEPT_BYTES)
-        _kept.append(self._block if len(self._block) >= wanted else _aligned(wanted))
-
-    def empty(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
-        return np.ndarray(shape, dtype, self.allocate(math.prod(shape) * dtype.itemsize))
+        _kept.append(self._block if len(self._block) >= wanted else aligned_bytes(wanted))
 
     def allocate(self, size: int) -> NDArray[np.uint8]:
         start = self._used
         self._used += size + -size % _ALIGNMENT
         if self._used > len(self._block):
-            return _aligned(size)
+            return aligned_bytes(size)
         return self._block[start : start + size]

@@ -6,6 +6,7 @@ from mmv_gpu._call.inputs import read_y
 from mmv_gpu._call.job import Job
 from mmv_gpu._call.matrices import Matrices
 from mmv_gpu._call.request import read_request
+from mmv_gpu._call.shortcut import search_small_call
 from mmv_gpu._result import Result
 from mmv_gpu.backend import Array
 
@@ -73,30 +74,30 @@ def solve(
         A `Result` whose arrays are in the library and on the device that `y` came in. With
         `weights` or `noise_cov`, its `residual` compares the weighted and whitened norms.
     """
+    options = {
+        "method": method,
+        "max_iter": max_iter,
+        "tol": tol,
+        "start": start,
+        "noise_std": noise_std,
+        "weights": weights,
+        "noise_cov": noise_cov,
+        "nonnegative": nonnegative,
+        "sum_to_one": sum_to_one,
+        "group_size": group_size,
+        "ridge": ridge,
+        "include": include,
+        "progress": progress,
+        "history": history,
+        "memory_limit": memory_limit,
+        **settings,
+    }
+    call = {"device": device, "backend": backend, "sparsity": sparsity, **options}
+    if (searched := search_small_call(phi, y, call)) and searched.result:
+        return searched.result
     given = read_y(y)
     matrices = Matrices(phi, device, backend, y_home=given.home, y_shape=given.shape)
-    request = read_request(
-        matrices,
-        given,
-        sparsity,
-        method=method,
-        max_iter=max_iter,
-        tol=tol,
-        start=start,
-        noise_std=noise_std,
-        weights=weights,
-        noise_cov=noise_cov,
-        nonnegative=nonnegative,
-        sum_to_one=sum_to_one,
-        group_size=group_size,
-        ridge=ridge,
-        include=include,
-        progress=progress,
-        history=history,
-        memory_limit=memory_limit,
-        **settings,
-    )
-    return Job(matrices, request).run()
+    return Job(matrices, read_request(matrices, given, sparsity, **options)).run(searched)
 
 
 def solve_jsm2(
@@ -163,5 +164,8 @@ class Solver:
         """Solve for `y`, (M,), (M, J) or (B, M, J), with the keywords of `mmv_gpu.solve`."""
         if placement := sorted(options.keys() & {"device", "backend"}):
             raise TypeError(f"{placement[0]} is fixed with phi: pass it to Solver(...)")
-        request = read_request(self._matrices, read_y(y), sparsity, **options)
-        return Job(self._matrices, request).run()
+        matrices, call = self._matrices, {**self._placement, "sparsity": sparsity, **options}
+        searched = search_small_call(matrices.given, y, call, matrices.surveys)
+        if searched and searched.result:
+            return searched.result
+        return Job(matrices, read_request(matrices, read_y(y), sparsity, **options)).run(searched)

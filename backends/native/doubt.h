@@ -21,7 +21,7 @@ template <class Scalar, class Stop> class Judge {
 public:
   Index most = 0; // for the caller to set, for each problem
 
-  Judge(const Criterion &criterion, const SurveyTask &phi, Index signals, Fit<Scalar, Stop> &fit,
+  Judge(const Criterion &criterion, const Surveyed &phi, Index signals, Fit<Scalar, Stop> &fit,
         Arena &arena)
       : criterion_(criterion), phi_(phi), fit_(fit), columns_(signals), groups_(phi.n / phi.size),
         signals_(double(signals * phi.size)), samples_(double(phi.m) / phi.size),
@@ -66,7 +66,8 @@ public:
     const double freedom = at_least(order * (kParts * order + 2 - kParts) / 2 - 1, 1.0);
     const double score = (std::cbrt(statistic / freedom) - 1) * std::sqrt(4.5 * freedom) +
                          std::sqrt(2 / (9 * freedom));
-    if (score > (weak > 0 ? kLikelyColoured : 4.5) && statistic - freedom > kMildColour * entries / 2)
+    if (score > (weak > 0 ? kLikelyColoured : 4.5) &&
+        statistic - freedom > kMildColour * entries / 2)
       return true;
     return is_lopsided() || (weak >= 3 && weak_rows_align(weak));
   }
@@ -74,7 +75,7 @@ public:
 private:
   static constexpr double kLikelyColoured = 3, kMildColour = 0.15;
   const Criterion &criterion_;
-  const SurveyTask &phi_;
+  const Surveyed &phi_;
   Fit<Scalar, Stop> &fit_;
   const Index columns_, groups_;
   const double signals_, samples_; // of a group

@@ -19,7 +19,7 @@ public:
   double misfit = 1, free_misfit = 1; // with and without the constraints
   double gain = 0;                    // of the best group left out, for the caller to set
 
-  Fit(const SurveyTask &phi, Index signals, Index most, bool nonnegative, Arena &arena, Stop &stop)
+  Fit(const Surveyed &phi, Index signals, Index most, bool nonnegative, Arena &arena, Stop &stop)
       : regression(phi.m, most * phi.size, signals, arena), phi_(phi), m_(phi.m), size_(phi.size),
         signals_(signals), stride_(padded<Scalar>(signals)), nonnegative_(nonnegative),
         rounding_(4 * 0x1p-52 * double(std::clamp<Index>(at_most(phi.m, phi.n), 16, 1000))),
@@ -116,7 +116,7 @@ public:
   }
 
 private:
-  const SurveyTask &phi_;
+  const Surveyed &phi_;
   const Index m_, size_, signals_, stride_;
   const bool nonnegative_;
   const double rounding_;

@@ -55,10 +55,10 @@ private:
 };
 
 // The threads take problems in turn, each into its own part of a workspace that `allocate(bytes)`
-// gives, aligned to 64 bytes. Returns false if Python has raised.
+// gives, aligned to 64 bytes. Returns that, or null if Python has raised.
 template <class Worker>
-bool solve_all(const typename Worker::Task &task, int threads, PyObject *allocate,
-               PyObject *pulse) {
+PyObject *solve_all(const typename Worker::Task &task, int threads, PyObject *allocate,
+                    PyObject *pulse) {
   std::atomic<Index> next{0};
   std::atomic<bool> stopped{false};
   Stop never(stopped, nullptr);
@@ -69,7 +69,7 @@ bool solve_all(const typename Worker::Task &task, int threads, PyObject *allocat
   const bool is_allocated = memory && PyObject_GetBuffer(memory, &workspace, PyBUF_WRITABLE) == 0;
   Py_XDECREF(memory);
   if (!is_allocated)
-    return false;
+    return nullptr;
 
   const auto work = [&](int thread) {
     Stop stop(stopped, thread == 0 ? pulse : nullptr);
@@ -89,8 +89,9 @@ bool solve_all(const typename Worker::Task &task, int threads, PyObject *allocat
   for (std::thread &other : others)
     other.join();
   PyEval_RestoreThread(state);
+  PyObject *const result = PyErr_Occurred() ? nullptr : Py_NewRef(memory);
   PyBuffer_Release(&workspace);
-  return !PyErr_Occurred();
+  return result;
 }
 
 // Eight bytes for each: an array's address, null for None, a whole number or a float.
@@ -132,7 +133,7 @@ template <template <class, class> class Worker> PyObject *run(PyObject *, PyObje
                      : dtype == 'd' ? solve_all<Worker<double, Stop>>
                      : dtype == 'F' ? solve_all<Worker<mmv::Complex<float>, Stop>>
                                     : solve_all<Worker<mmv::Complex<double>, Stop>>;
-  return solve(task, threads, allocate, pulse) ? Py_NewRef(Py_None) : nullptr;
+  return solve(task, threads, allocate, pulse);
 }
 
 PyObject *has_avx2(PyObject *, PyObject *) {

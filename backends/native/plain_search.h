@@ -12,6 +12,7 @@ namespace mmv {
 struct PlainSearchTask {
   Index batch; // of runs of problems, whose correlations are one product
   SurveyTask phi;
+  char *survey; // its workspace; null if each problem has its own Φ
   Criterion criterion;
   const void *gram, *y;
   const Index *sparsity; // null if it is to be found
@@ -36,8 +37,9 @@ public:
 
   PlainSearch(const Task &task, Arena &arena, Stop &stop)
       : task_(task), m_(task.phi.m), n_(task.phi.n), size_(task.phi.size), signals_(task.signals),
-        is_own_(!task.phi.matrix), stop_(stop), phi_(furnished(task.phi, arena)),
-        survey_(phi_, arena, stop), pass_(first_pass(arena)), stepwise_(pass_, arena, stop),
+        is_own_(!task.survey), stop_(stop), surveyed_{task.survey, 0},
+        survey_(task.phi, is_own_ ? arena : surveyed_, stop), phi_(survey_.findings()),
+        pass_(first_pass(arena)), stepwise_(pass_, arena, stop),
         fit_(phi_, signals_, task.widest, task.nonnegative, arena, stop),
         judge_(task.criterion, phi_, signals_, fit_, arena), samples_(phi_, signals_, arena) {
     unit_y_ = {arena.take<Scalar>(m_ * task.run * signals_), task.run * signals_};
@@ -82,8 +84,9 @@ private:
   const Index m_, n_, size_, signals_;
   const bool is_own_;
   Stop &stop_;
-  const SurveyTask phi_;
+  Arena surveyed_;
   Survey<Scalar, Stop> survey_;
+  const Surveyed &phi_;
   struct {
     Index kind = 0, lookahead = 0;
     double one = 1, noise = 0, enough = 0, misfit = 0, gain = 0;
@@ -99,12 +102,6 @@ private:
   double *norms_; // of each Y in the run; 0 unless ordinary
   Index *start_, *winner_, *before_, *before_multistart_;
   Index problem_ = 0, place_ = 0, iterations_ = 0;
-
-  SurveyTask furnished(SurveyTask phi, Arena &arena) const {
-    if (is_own_)
-      Survey<Scalar, Stop>::furnish(phi, arena);
-    return phi;
-  }
 
   StepwiseTask first_pass(Arena &arena) {
     // Multistart looks ahead by up to twice the usual count.
@@ -218,7 +215,8 @@ private:
 
   double select_from_the_fit() {
     const Index usual = usual_count();
-    const Index lookahead = at_least<Index>(usual / 16, task_.sparsity ? 2 : std::clamp<Index>(usual / 4, 4, 8));
+    const Index lookahead =
+        at_least<Index>(usual / 16, task_.sparsity ? 2 : std::clamp<Index>(usual / 4, 4, 8));
     if (fit_.count == 0)
       return select(correlations_[place_ * signals_], nullptr, 0, lookahead, 1);
     const double factor = 1 / std::sqrt(unit());

@@ -11,7 +11,7 @@ template <class Scalar> class Samples {
   using Real = RealOf<Scalar>;
 
 public:
-  Samples(const SurveyTask &phi, Index signals, Arena &arena)
+  Samples(const Surveyed &phi, Index signals, Arena &arena)
       : phi_(phi), signals_(signals), part_(arena.take<Scalar>(phi.sample_length())),
         inside_(arena.take<Scalar>(phi.sample_stride())) {}
 
@@ -20,7 +20,7 @@ public:
   }
 
 private:
-  const SurveyTask &phi_;
+  const Surveyed &phi_;
   const Index signals_;
   Scalar *part_, *inside_;
 

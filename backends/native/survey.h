@@ -31,16 +31,20 @@ struct SurveyTask {
   Index is_double, m, n, size;
   Index rank; // the least that it must have
   double ridge;
-  // What is found. With a Φ for each problem they are null, and each thread has its own.
-  void *matrix, *blocks, *sample, *factor;
-  double *scale;
-  Traits *traits;
 
   // The rank is shown on part of Φ: `rank` lines across its shorter side, each so long.
   Index sample_length() const { return at_most(at_least(m, n), 2 * rank + 8); }
   Index sample_stride() const { return (rank + 7) / 8 * 8; }
 };
 
+struct Surveyed : SurveyTask {
+  Traits *traits;
+  void *matrix, *blocks; // as in Columns
+  void *sample, *factor; // that showed the rank
+  double *scale;         // of each column
+};
+
+// The findings stay in the workspace, where _plain.py knows the place of the first two.
 template <class Scalar, class Stop> class Survey {
   using Real = RealOf<Scalar>;
   static constexpr Index kProbes = 8, kRowsThatShowTheRank = 256;
@@ -48,44 +52,43 @@ template <class Scalar, class Stop> class Survey {
 public:
   using Task = SurveyTask;
 
-  Survey(const Task &task, Arena &arena, Stop &) : task_(task), m_(task.m), n_(task.n) {
+  Survey(const Task &task, Arena &arena, Stop &)
+      : phi_{task,
+             arena.take<Traits>(1),
+             arena.take<Scalar>(task.m * task.n),
+             arena.take<Scalar>(task.n * task.size),
+             arena.take<Scalar>(task.sample_length() * task.sample_stride()),
+             arena.take<Scalar>(task.rank * task.sample_stride()),
+             arena.take<double>(task.n)},
+        m_(task.m), n_(task.n) {
     probes_ = {arena.take<Scalar>(m_ * kProbes), kProbes};
     products_ = {arena.take<Scalar>(kProbes * n_), n_};
     places_ = arena.take<Index>(task.sample_length());
   }
 
-  // Gives `task` room for its findings.
-  static void furnish(Task &task, Arena &arena) {
-    task.matrix = arena.take<Scalar>(task.m * task.n);
-    task.blocks = arena.take<Scalar>(task.n * task.size);
-    task.sample = arena.take<Scalar>(task.sample_length() * task.sample_stride());
-    task.factor = arena.take<Scalar>(task.rank * task.sample_stride());
-    task.scale = arena.take<double>(task.n);
-    task.traits = arena.take<Traits>(1);
-  }
+  const Surveyed &findings() const { return phi_; }
 
   void solve(Index problem) {
-    *task_.traits = {};
+    *phi_.traits = {};
     const auto scaled = [&](auto *phi) { return scale_columns(phi + problem * m_ * n_); };
-    if (!with_type<Scalar>(task_.phi, task_.is_double, scaled))
+    if (!with_type<Scalar>(phi_.phi, phi_.is_double, scaled))
       return;
     find_blocks();
     const bool looks_full = probe();
-    task_.traits->suits_single =
-        at_most(task_.traits->neighbour_distance, least_in_a_group()) > 0.01;
-    task_.traits->is_sound = looks_full || has_rank();
+    phi_.traits->suits_single = at_most(phi_.traits->neighbour_distance, least_in_a_group()) > 0.01;
+    phi_.traits->is_sound = looks_full || has_rank();
   }
 
 private:
-  const Task &task_;
+  const Surveyed phi_;
   const Index m_, n_;
   Matrix<Scalar> probes_, products_;
   Index *places_;
 
-  Matrix<Scalar> matrix() const { return view<Scalar>(task_.matrix, n_); }
+  Matrix<Scalar> matrix() const { return view<Scalar>(phi_.matrix, n_); }
 
   template <class Given> bool scale_columns(const Given *phi) {
-    double *const scale = task_.scale;
+    double *const scale = phi_.scale;
     sum_down(scale, phi, n_, m_, n_, [](Given c) { return abs2(rounded<InDouble<Given>>(c)); });
     if (!std::all_of(scale, scale + n_, is_ordinary))
       return false;
@@ -98,12 +101,12 @@ private:
   }
 
   void find_blocks() {
-    const Index size = task_.size;
-    Scalar *const blocks = static_cast<Scalar *>(task_.blocks);
+    const Index size = phi_.size;
+    Scalar *const blocks = static_cast<Scalar *>(phi_.blocks);
     clear(blocks, n_ * size);
     for (Index a = 0; a < size; ++a) {
       for (Index g = 0; g < n_; g += size)
-        blocks[(g + a) * size + a] = from_real<Scalar>(Real(1 + task_.ridge));
+        blocks[(g + a) * size + a] = from_real<Scalar>(Real(1 + phi_.ridge));
       for (Index b = a + 1; b < size; ++b)
         for (Index i = 0; i < m_; ++i)
           each(n_ / size, [=, row = matrix()[i]](Index g) {
@@ -115,10 +118,10 @@ private:
 
   // A lower bound on the eigenvalues of all blocks.
   double least_in_a_group() const {
-    const Index size = task_.size;
+    const Index size = phi_.size;
     double least = 1;
     for (Index g = 0; g < n_ && size > 1; g += size) {
-      const Scalar *block = static_cast<const Scalar *>(task_.blocks) + g * size;
+      const Scalar *block = static_cast<const Scalar *>(phi_.blocks) + g * size;
       for (Index a = 0; a < size; ++a) {
         double others = 0;
         for (Index b = 0; b < size; ++b)
@@ -148,18 +151,18 @@ private:
       nearest += most / kProbes;
     }
     const double rows = double(at_most(m_, n_)), redundancy = n_ / rows;
-    task_.traits->is_incoherent = fourth_powers <= 4.5 * redundancy / rows + 1e-4;
-    task_.traits->neighbour_distance = 1 - nearest;
+    phi_.traits->is_incoherent = fourth_powers <= 4.5 * redundancy / rows + 1e-4;
+    phi_.traits->neighbour_distance = 1 - nearest;
     return m_ >= kRowsThatShowTheRank && m_ <= n_ &&
            (squares < 1.03 * redundancy || std::abs(squares / (1 + redundancy) - 1) < 0.03);
   }
 
   // The sample's Gram matrix is definite by more than rounding could make it.
   bool has_rank() {
-    const Index rank = task_.rank, length = task_.sample_length(), stride = task_.sample_stride();
+    const Index rank = phi_.rank, length = phi_.sample_length(), stride = phi_.sample_stride();
     const Matrix<Scalar> lines = m_ <= n_ ? matrix() : matrix().transposed();
-    const auto sample = view<Scalar>(task_.sample, stride);
-    const auto factor = view<Scalar>(task_.factor, stride);
+    const auto sample = view<Scalar>(phi_.sample, stride);
+    const auto factor = view<Scalar>(phi_.factor, stride);
     clear(sample.at, length * stride);
     for (Index i = 0; i < length; ++i)
       places_[i] = i * at_least(m_, n_) / length * lines.step;

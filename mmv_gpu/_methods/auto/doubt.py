@@ -102,7 +102,9 @@ def _load(search: Search, problem: Problem, state: State) -> HostArray:
     free = np.maximum(free, 1) * np.where(may_be_chance, _EQUAL_VALUES, 1)
     found, load = found / free, load / free
     # Rows that VAMP cannot tell from noise are not worth the dear starts.
-    is_hard = ~is_incoherent & (counts * _cost_of_a_row(problem, counts, signals) > _HARD_AMONG_COHERENT * samples)
+    is_hard = ~is_incoherent & (
+        counts * _cost_of_a_row(problem, counts, signals) > _HARD_AMONG_COHERENT * samples
+    )
     load = np.where(is_hard, load, np.clip(BEYOND_VAMP, found, load))
 
     if not criterion.finds_count:  # a closer fit to so much noise is no nearer to the truth

@@ -152,7 +152,9 @@ def _rules(
     most, (prices, kind) = criterion.most[at], criterion.prices(at)
     if lookahead is None:
         usual = criterion.usual_count(at)
-        lookahead = np.maximum(usual // 16, np.clip(usual // 4, 4, 8) if criterion.finds_count else 2)
+        lookahead = np.maximum(
+            usual // 16, np.clip(usual // 4, 4, 8) if criterion.finds_count else 2
+        )
     return Rules(
         most=most,
         prices=prices,

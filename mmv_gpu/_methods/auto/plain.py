@@ -37,8 +37,8 @@ class PlainProblems(NamedTuple):
 class Found(NamedTuple):
     """Unless a problem is finished, its solution is zero and its support holds the rows so far."""
 
-    solution: HostArray  # (B, N, J)
-    support: HostArray  # (B, N)
+    solution: HostArray  # (B·N + 1, J): flat, with a row to spare for a later scatter
+    support: HostArray  # (B·N + 1,)
     residual: HostArray  # (B,)
     gain: HostArray  # (B,), as in `State`
     iterations: HostArray  # (B,)
