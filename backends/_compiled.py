@@ -21,8 +21,8 @@ _LARGEST_FIT = 160
 _THIN_ROWS = range(2, 17)
 """BLAS does one row well, and from more than these on its repacking is repaid."""
 _ENTRIES_IN_A_CORES_CACHE = 2**17
-_CACHED_ENTRIES = 2**22
-"""BLAS repacks a matrix even for a few rows, which is dear once it is larger than this."""
+_THIN_PRODUCT_ENTRIES = 2**15
+"""With more, BLAS would repack the matrix, and wake threads that then spin against ours."""
 _STRIP_BYTES = 2**13
 _SIGNALS_IN_A_BLOCK = 128
 """Threads share out one non-negative fit in such blocks."""
@@ -129,8 +129,10 @@ def _shared_cores(definition: Callable[..., Any], backend: Backend) -> AbstractC
 
 def _product(definition: Callable[..., Any], backend: Backend, rows: Array, matrix: Array) -> Array:
     (count, m), n = rows.shape, matrix.shape[1]
-    if m * n > _CACHED_ENTRIES and count in _THIN_ROWS:
-        return _thin_product(definition, backend, rows, matrix)
+    if count in _THIN_ROWS and m * n > _THIN_PRODUCT_ENTRIES and rows.dtype == matrix.dtype:
+        host = backend.to_host(matrix)
+        if host.dtype.kind == "f" and (host.flags.c_contiguous or m * n <= _ENTRIES_IN_A_CORES_CACHE):
+            return _thin_product(backend, _on_host(backend, rows), _on_host(backend, host))
     if (team := _threads.threads_for(count * m * n)) == 1 or rows.dtype != matrix.dtype:
         return definition(backend, rows, matrix)
     return backend.asarray(_threads.product(backend.to_host(rows), backend.to_host(matrix), team))
@@ -146,17 +148,13 @@ def _column_gram(definition: Callable[..., Any], backend: Backend, matrices: Arr
     return backend.asarray(gram)
 
 
-def _thin_product(
-    definition: Callable[..., Any], backend: Backend, rows: Array, matrix: Array
-) -> Array:
-    host, (count, m), n = backend.to_host(matrix), rows.shape, matrix.shape[1]
-    suits = host.dtype.kind == "f" and rows.dtype == matrix.dtype
-    if not (suits and host.flags.c_contiguous and host.flags.aligned):
-        return definition(backend, rows, matrix)
-    out, strip = np.empty((count, n), host.dtype), _STRIP_BYTES // host.itemsize
-    strips = -(-n // strip)
-    fields = [strips, _on_host(backend, rows), host, out, count, m, n, strip]
-    run("thin_product", fields, host.dtype, threads_for(backend, strips, count * m * n))
+def _thin_product(backend: Backend, rows: NDArray[Any], matrix: NDArray[Any]) -> Array:
+    (count, m), n = rows.shape, matrix.shape[1]
+    threads = threads_for(backend, n // 64, count * m * n // 4)
+    strip = min(_STRIP_BYTES // matrix.itemsize, -(-n // (16 * threads)) * 16)
+    out = np.empty((count, n), matrix.dtype)
+    fields = [-(-n // strip), rows, matrix, out, count, m, n, strip]
+    run("thin_product", fields, matrix.dtype, threads)
     return backend.asarray(out)
 
 

@@ -1,7 +1,7 @@
 // A few rows times a large matrix, which is read once and never repacked as BLAS would.
 #pragma once
 
-#include "scalars.h"
+#include "product.h"
 
 namespace mmv {
 
@@ -17,77 +17,72 @@ struct ThinProductTask {
 template <class Scalar, class Stop> class ThinProduct {
   // So many rows of the matrix are read at once: more would be too many streams to prefetch.
   static constexpr Index kDepth = 16;
-  static constexpr Index kWidth = 64 / sizeof(Scalar);
+  static constexpr Index kLanes = kVectorBytes / sizeof(Scalar), kWidth = 2 * kLanes;
+  static constexpr Index kAhead = 512 / sizeof(Scalar);
 
 public:
   using Task = ThinProductTask;
 
   ThinProduct(const Task &task, Arena &arena, Stop &stop)
-      : task_(task), stride_(task.strip + 16), stop_(stop) {
-    sums_ = arena.take<Scalar>(task.count * stride_);
-  }
+      : task_(task), sums_{arena.take<Scalar>(task.count * (task.strip + 16)), task.strip + 16},
+        factors_{arena.take<Scalar>(kDepth * task.count), task.count}, stop_(stop) {}
 
   void solve(Index strip) {
     const Index m = task_.m, n = task_.n, first = strip * task_.strip;
-    const Index length = n - first < task_.strip ? n - first : task_.strip;
-    const Scalar *rows = static_cast<const Scalar *>(task_.rows);
-    const Scalar *matrix = static_cast<const Scalar *>(task_.matrix) + first;
-    clear(sums_, task_.count * stride_);
+    const Index length = at_most(n - first, task_.strip);
+    const auto rows = view<Scalar>(task_.rows, m);
+    const auto matrix = view<Scalar>(task_.matrix, n).from(0, first);
+    clear(sums_.at, task_.count * sums_.stride);
     Index i = 0;
-#ifdef __GNUC__
+    const Index whole = length - length % kWidth;
+    // The last rows are left, so that looking ahead stays within the matrix.
     if constexpr (sizeof(Scalar) == sizeof(RealOf<Scalar>))
-      for (; i + kDepth <= m && length % kWidth == 0; i += kDepth)
-        for (Index t = 0; t < length; t += kWidth)
-          add_tiles(sums_ + t, rows + i, matrix + i * n + t);
-#endif
+      for (; i + 2 * kDepth < m; i += kDepth) {
+        transpose(factors_, rows.from(0, i), task_.count, kDepth);
+        for (Index t = 0; t < whole; t += kWidth)
+          add_tiles(t, matrix[i] + t, t + kAhead < whole ? kAhead : at_least(kAhead - whole, -t) + kDepth * n);
+      }
+    multiply(sums_, rows.from(0, i), matrix.from(i, 0), task_.count, m - i, whole, Update::kAdd);
+    multiply(sums_.from(0, whole), rows, matrix.from(0, whole), task_.count, m, length - whole);
     for (Index j = 0; j < task_.count; ++j)
-      add_rows(
-          sums_ + j * stride_, length, m - i, [=](Index k) { return rows[j * m + i + k]; },
-          [=](Index k) { return matrix + (i + k) * n; });
-    for (Index j = 0; j < task_.count; ++j)
-      copy(static_cast<Scalar *>(task_.out) + j * n + first, sums_ + j * stride_, length);
+      copy(view<Scalar>(task_.out, n)[j] + first, sums_[j], length);
     stop_();
   }
 
 private:
   const Task &task_;
-  const Index stride_;
+  const Matrix<Scalar> sums_, factors_;
   Stop &stop_;
-  Scalar *sums_;
 
-#ifdef __GNUC__
-  typedef RealOf<Scalar> Vector __attribute__((vector_size(32), aligned(4), may_alias));
-
-  void add_tiles(Scalar *sums, const Scalar *rows, const Scalar *entries) const {
-    for (Index k = 0; k < kDepth; ++k)
-      __builtin_prefetch(entries + k * task_.n + 4 * kWidth);
+  void add_tiles(Index t, const Scalar *entries, Index ahead) const {
     Index j = 0;
-    for (; j + 5 <= task_.count; j += 5)
-      add_tile<5>(sums + j * stride_, rows + j * task_.m, entries);
-    for (; j + 2 <= task_.count; j += 2)
-      add_tile<2>(sums + j * stride_, rows + j * task_.m, entries);
+    for (; j + 5 <= task_.count; j += 5, ahead = 0)
+      add_tile<5>(j, t, entries, ahead);
+    for (; j + 2 <= task_.count; j += 2, ahead = 0)
+      add_tile<2>(j, t, entries, ahead);
     if (j < task_.count)
-      add_tile<1>(sums + j * stride_, rows + j * task_.m, entries);
+      add_tile<1>(j, t, entries, ahead);
   }
 
-  // A cache line of columns for so many rows, with every sum in a register.
-  template <int kRows>
-  void add_tile(Scalar *sums, const Scalar *rows, const Scalar *entries) const {
-    const Index m = task_.m, n = task_.n, stride = stride_;
-    Vector tile[kRows][2] = {};
-    for (Index k = 0; k < kDepth; ++k, entries += n)
-#pragma GCC unroll 5
-      for (int j = 0; j < kRows; ++j)
-#pragma GCC unroll 2
-        for (int half = 0; half < 2; ++half)
-          tile[j][half] += rows[j * m + k] * reinterpret_cast<const Vector *>(entries)[half];
+  // Two vectors of columns for so many rows, with every sum in a register.
+  template <int kRows> void add_tile(Index row, Index t, const Scalar *entries, Index ahead) const {
+    const Matrix<Scalar> sums = sums_.from(row, t), factors = factors_.from(0, row);
+    const Index n = task_.n;
+    Vector<Scalar> tile[kRows][2];
 #pragma GCC unroll 5
     for (int j = 0; j < kRows; ++j)
-#pragma GCC unroll 2
-      for (int half = 0; half < 2; ++half)
-        reinterpret_cast<Vector *>(sums + j * stride)[half] += tile[j][half];
+      tile[j][0] = load(sums[j]), tile[j][1] = load(sums[j] + kLanes);
+    for (Index k = 0; k < kDepth; ++k, entries += n) {
+      const Vector<Scalar> left = load(entries), right = load(entries + kLanes);
+      prefetch(entries + ahead);
+#pragma GCC unroll 5
+      for (int j = 0; j < kRows; ++j)
+        tile[j][0] += left * factors[k][j], tile[j][1] += right * factors[k][j];
+    }
+#pragma GCC unroll 5
+    for (int j = 0; j < kRows; ++j)
+      save(sums[j], tile[j][0]), save(sums[j] + kLanes, tile[j][1]);
   }
-#endif
 };
 
 } // namespace mmv

@@ -23,6 +23,8 @@ template <class Lanes> Lanes where_above(Lanes values, Lanes floor, Lanes then, 
   return values > floor ? then : otherwise;
 }
 
+inline void prefetch(const void *place) { __builtin_prefetch(place); }
+
 template <class Real> Vector<Real> load(const Real *from) {
   return *reinterpret_cast<const typename VectorOf<Real>::Unaligned *>(from);
 }
@@ -59,6 +61,8 @@ template <class Real> struct Vector {
     return of([&](int l) { return values[l] > floor[l] ? then[l] : otherwise[l]; });
   }
 };
+
+inline void prefetch(const void *) {}
 
 template <class Real> Vector<Real> load(const Real *from) {
   return Vector<Real>::of([=](int l) { return from[l]; });
