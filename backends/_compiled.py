@@ -131,7 +131,9 @@ def _product(definition: Callable[..., Any], backend: Backend, rows: Array, matr
     (count, m), n = rows.shape, matrix.shape[1]
     if count in _THIN_ROWS and m * n > _THIN_PRODUCT_ENTRIES and rows.dtype == matrix.dtype:
         host = backend.to_host(matrix)
-        if host.dtype.kind == "f" and (host.flags.c_contiguous or m * n <= _ENTRIES_IN_A_CORES_CACHE):
+        if host.dtype.kind == "f" and (
+            host.flags.c_contiguous or m * n <= _ENTRIES_IN_A_CORES_CACHE
+        ):
             return _thin_product(backend, _on_host(backend, rows), _on_host(backend, host))
     if (team := _threads.threads_for(count * m * n)) == 1 or rows.dtype != matrix.dtype:
         return definition(backend, rows, matrix)

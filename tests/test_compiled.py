@@ -23,7 +23,9 @@ def draw(random, shape, dtype):
 
 
 @pytest.mark.parametrize("dtype", "fdD")
-@pytest.mark.parametrize("shape", [(1, 9, 40), (2, 4, 1), (8, 37, 2500), (13, 70, 1043), (801, 64, 410)])
+@pytest.mark.parametrize(
+    "shape", [(1, 9, 40), (2, 4, 1), (8, 37, 2500), (13, 70, 1043), (801, 64, 410)]
+)
 def test_a_product(library, monkeypatch, dtype, shape):
     monkeypatch.setattr("mmv_gpu_backends._compiled._THIN_PRODUCT_ENTRIES", 0)
     rows, matrix = (draw(np.random.default_rng(0), one, dtype) for one in (shape[:2], shape[1:]))

@@ -215,8 +215,8 @@ private:
 
   double select_from_the_fit() {
     const Index usual = usual_count();
-    const Index lookahead =
-        at_least<Index>(usual / 16, task_.sparsity ? 2 : std::clamp<Index>(usual / 4, 4, 8));
+    const Index counting = fit_.count > 0 ? 4 : std::clamp<Index>(usual / 4, 4, 8);
+    const Index lookahead = at_least<Index>(usual / 16, task_.sparsity ? 2 : counting);
     if (fit_.count == 0)
       return select(correlations_[place_ * signals_], nullptr, 0, lookahead, 1);
     const double factor = 1 / std::sqrt(unit());

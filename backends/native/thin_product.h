@@ -40,7 +40,8 @@ public:
       for (; i + 2 * kDepth < m; i += kDepth) {
         transpose(factors_, rows.from(0, i), task_.count, kDepth);
         for (Index t = 0; t < whole; t += kWidth)
-          add_tiles(t, matrix[i] + t, t + kAhead < whole ? kAhead : at_least(kAhead - whole, -t) + kDepth * n);
+          add_tiles(t, matrix[i] + t,
+                    t + kAhead < whole ? kAhead : at_least(kAhead - whole, -t) + kDepth * n);
       }
     multiply(sums_, rows.from(0, i), matrix.from(i, 0), task_.count, m - i, whole, Update::kAdd);
     multiply(sums_.from(0, whole), rows, matrix.from(0, whole), task_.count, m, length - whole);

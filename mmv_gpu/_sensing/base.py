@@ -164,7 +164,9 @@ class DenseSensing(Sensing):
         if m * n < BLOCK_ENTRIES or 16 * width * signals.shape[0] > n:
             return self.forward(signals)
         rows = backend.top_indices(cast(backend, mask, backend.xp.float32), width)
-        return multiply(backend, backend.take_along(signals, rows[:, None, None, :]), self.columns(rows))
+        return multiply(
+            backend, backend.take_along(signals, rows[:, None, None, :]), self.columns(rows)
+        )
 
     def columns(self, indices: Array) -> Array:
         backend, xp = self.backend, self.backend.xp

@@ -116,6 +116,7 @@ def select_rows(
         coefficients = state.answer * per_problem(upload(backend, factor, state.answer))
         coefficients = cast(backend, coefficients, sensing.dtype)
     start = Start(groups, coefficients, state.residual, factor, state.misfit / scale, problem.ridge)
+    lookahead = _lookahead(search, problem, state) if lookahead is None else lookahead
     rules = _rules(search, problem, scale, precision, lookahead)._replace(path=path)
 
     # A row of the Gram matrix costs several times more on its own than within the whole.
@@ -141,20 +142,22 @@ def select_rows(
     return Selection(found.groups, misfit, found.gain * scale), rules.enough * scale
 
 
+def _lookahead(search: Search, problem: Problem, state: State) -> HostArray:
+    """(B,): furthest for a count from no rows, as each row still missing raises the price."""
+    usual = search.criterion.usual_count(problem.positions)
+    counting = np.where(state.counts > len(problem.include), 4, np.clip(usual // 4, 4, 8))
+    return np.asarray(np.maximum(usual // 16, counting if search.criterion.finds_count else 2))
+
+
 def _rules(
     search: Search,
     problem: Problem,
     scale: HostArray,
     precision: Precision,
-    lookahead: HostArray | None,
+    lookahead: HostArray,
 ) -> Rules:
     criterion, at = search.criterion, problem.positions
     most, (prices, kind) = criterion.most[at], criterion.prices(at)
-    if lookahead is None:
-        usual = criterion.usual_count(at)
-        lookahead = np.maximum(
-            usual // 16, np.clip(usual // 4, 4, 8) if criterion.finds_count else 2
-        )
     return Rules(
         most=most,
         prices=prices,

@@ -9,7 +9,7 @@ import numpy as np
 
 from mmv_gpu._core.problem import Problem
 from mmv_gpu._linalg.arrays import HostArray, download
-from mmv_gpu._methods.auto.doubt import doubt
+from mmv_gpu._methods.auto.doubt import doubt, is_compressible, weak_rows
 from mmv_gpu._methods.auto.exchange import exchange, exchange_bytes, outsider_gains, with_first
 from mmv_gpu._methods.auto.state import Search, State, better_of, in_memory, only_where
 from mmv_gpu.backend import Array
@@ -97,6 +97,7 @@ def _finds_only_noise(
     noise, steady = download(problem.backend, ranking.noise, ranking.steady)
     free = search.criterion.free_samples(problem.positions, state.counts).mean(axis=1)
     has_stalled = (steady > 0) | (noise > before)
+    has_stalled &= ~is_compressible(problem, state, weak_rows(search, problem, state))
     return has_fit & has_stalled & (noise * free > _AS_MUCH_NOISE * state.misfit), noise
 
 
