@@ -59,7 +59,7 @@ def _tableau_bytes(columns: Any, signals: int, capacity: int) -> int:
     return arena_bytes(
         *(height * line * scalar for height in heights),
         *(length * real for length in (n, line, line, capacity)),
-        *(8 * capacity, 8 * rows, signals * m * scalar),
+        *(8 * capacity, 8 * rows, signals * m * scalar, m * scalar),
     )
 
 

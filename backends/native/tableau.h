@@ -4,50 +4,14 @@
 // them.
 #pragma once
 
-#include "correlations.h"
-#ifndef __CUDACC__
 #include "forward_step.h"
 #include "gram_rows.h"
-#endif
 
 namespace mmv {
-
-constexpr Index kLargestGroup = 8;
-
-// Every field is eight bytes long; _tasks.py packs them in this order.
-struct Columns {
-  const void *matrix, *gram, *blocks;
-  Index own; // whether each problem has its own
-  Index channels, m, n, size, signals;
-  Index capacity; // in slots
-  Index nonnegative;
-  double ridge, least_distance;
-};
 
 struct Swap {
   Index slot, group;
   double gain;
-};
-
-// What only a CPU's tableau keeps.
-template <class Scalar> struct OnCpu {
-#ifdef __CUDACC__
-  SHARED_CODE OnCpu(const Columns &, Index, Arena &) {}
-  SHARED_CODE void forget() {}
-#else
-  GramRows<Scalar> gram;
-  RealOf<Scalar> *side, *pivots, *pulls; // for ForwardStep
-
-  OnCpu(const Columns &of, Index stride, Arena &arena)
-      : gram(of.channels, of.m, of.n,
-             of.gram ? 0 : of.channels * at_most(2 * of.capacity * of.size, of.n), arena),
-        side(arena.take<RealOf<Scalar>>(stride)), pivots(arena.take<RealOf<Scalar>>(of.capacity)),
-        pulls(arena.take<RealOf<Scalar>>(of.signals)) {
-    for (Index t = 0; side && t < stride; ++t)
-      side[t] = t < of.n ? -1 : 1;
-  }
-  void forget() { gram.forget(); }
-#endif
 };
 
 template <class Scalar> class Tableau {
@@ -61,9 +25,10 @@ public:
   SHARED_CODE Tableau(const Columns &columns, Arena &arena)
       : columns_(columns), n_(columns.n), size_(columns.size), signals_(columns.signals),
         choices_(n_ / size_), height_(signals_ + columns.capacity * size_),
-        // An odd number of cache lines, or the rows would all compete for the same few sets.
+        // Whole strips for ForwardStep, and a cache line, lest all rows compete for the same sets.
         stride_((n_ + columns.capacity * size_ + 31) / 32 * 32 + 16),
-        least_(Real(columns.least_distance)), on_cpu_(columns, stride_, arena) {
+        least_(Real(columns.least_distance)), gram_rows_(columns, arena),
+        forward_(columns, stride_, arena) {
     groups = arena.take<Index>(columns.capacity);
     tables_ = arena.take<Scalar>(columns.channels * height_ * stride_);
     distances_ = arena.take<Scalar>(columns.channels * stride_ * size_);
@@ -110,7 +75,7 @@ public:
   }
 
   // Call this if the entries of `columns.matrix` have changed.
-  SHARED_CODE void forget_matrix() { on_cpu_.forget(); }
+  SHARED_CODE void forget_matrix() { gram_rows_.forget(); }
 
   // Lowers a group's correlations by `weight` times its coefficients, laid out as for `shift`.
   SHARED_CODE void penalise(Index group, const Scalar *values, Index stride, Real weight) {
@@ -140,7 +105,7 @@ public:
   // The rise of the misfit without each slot. If `is_signed`, see the definition.
   SHARED_ONCE const Real *losses(bool is_signed) {
     const int sign = is_signed && columns_.nonnegative ? -1 : 0;
-    if (size_ == 1 && columns_.channels == 1 && !sign) {
+    if (has_single_rows() && !sign) {
       sum_down(losses_, tables_ + n_, stride_, signals_, count, [](Scalar c) { return abs2(c); });
       each(count, [=, losses = losses_, inverse = distances_ + n_](Index slot) {
         losses[slot] /= at_least(real_part(inverse[slot]), Real(1e-30));
@@ -159,7 +124,6 @@ public:
   }
 
   SHARED_ONCE Swap best_swap(Index fixed) {
-    const bool single_rows = size_ == 1 && columns_.channels == 1;
     const Real threat = columns_.channels == 1 ? largest_threat() : 0;
     is_priced_ = false;
     losses(false);
@@ -167,7 +131,7 @@ public:
     for (Index slot = fixed; slot < count; ++slot) {
       if (columns_.channels == 1 && losses_[slot] > threat)
         continue;
-      if (single_rows && !columns_.nonnegative)
+      if (has_single_rows() && !columns_.nonnegative)
         price_row_swaps(slot);
       else
         price_group_swaps(slot);
@@ -194,12 +158,11 @@ public:
       for (Index a = 0; a < size_; ++a)
         pivots_[count * size_ + a] = group * size_ + a;
     });
-    if (!add_and_price()) {
-      for (Index c = 0; c < columns_.channels; ++c)
-        for (Index a = 0; a < size_; ++a)
-          sweep_in(c, count * size_ + a);
-      is_priced_ = false;
-    }
+    const bool is_done = add_and_price(group);
+    for (Index c = 0; c < columns_.channels && !is_done; ++c)
+      for (Index a = 0; a < size_; ++a)
+        sweep_in(c, count * size_ + a);
+    is_priced_ = is_done;
     ++count;
   }
 
@@ -230,7 +193,8 @@ private:
   const Index n_, size_, signals_, choices_, height_, stride_;
   const Real least_;
   Index first_channel_ = 0;
-  OnCpu<Scalar> on_cpu_;
+  GramRows<Scalar> gram_rows_;
+  ForwardStep<Scalar> forward_;
   bool is_reduced_ = false, is_priced_ = false; // the latter: `gains_` are those of additions
   Scalar *tables_, *distances_, *trial_, *trial_distances_, *row_, *residual_;
   Index *pivots_;                             // each row's column
@@ -284,76 +248,25 @@ private:
   SHARED_CODE static Index whole_vectors(Index length) { return (length + 7) / 8 * 8; }
 
   // Without the ridge. It may be made in `room`.
-  SHARED_CODE const Scalar *gram_row(Index c, Index k, [[maybe_unused]] Scalar *room) {
+  SHARED_CODE const Scalar *gram_row(Index c, Index k, Scalar *room) {
     if (columns_.gram)
       return static_cast<const Scalar *>(columns_.gram) + ((first_channel_ + c) * n_ + k) * n_;
-#ifdef __CUDACC__
-    each(columns_.m, [&](Index i) { residual_[i] = matrix(c)[i * n_ + k]; });
-    correlate_columns(room, 0, residual_, 1, matrix(c), columns_.m, n_);
-    return room;
-#else
-    if (!on_cpu_.gram.row(c, k))
-      make_gram_rows(c, k);
-    return on_cpu_.gram.row(c, k);
-#endif
+    return gram_rows_.row(c, matrix(c), k, is_priced_ && has_single_rows() ? gains_ : nullptr,
+                          room);
   }
 
-#ifdef __CUDACC__
-  SHARED_CODE bool add_and_price() { return false; }
-#else
-  // Row `k`, and those likely to be wanted next: the rest of its group, or the runners-up.
-  void make_gram_rows(Index c, Index k) {
-    constexpr Index kRowsAtOnce = 4, kRunnersUp = 12;
-    Index wanted[kLargestGroup], some = 0;
-    for (Index row = k; row == k || row % size_ > 0; ++row)
-      wanted[some++] = row;
-    const bool can_guess = is_priced_ && size_ == 1 && columns_.channels == 1;
-    for (Index tried = 0; can_guess && tried < kRunnersUp && some < kRowsAtOnce; ++tried) {
-      const Index best = largest(gains_, n_).place;
-      if (best < 0)
-        break;
-      gains_[best] = 0;
-      if (best != k && !on_cpu_.gram.row(c, best))
-        wanted[some++] = best;
-    }
-    on_cpu_.gram.make(c, matrix(c), wanted, some);
-  }
+  SHARED_CODE bool has_single_rows() const { return size_ == 1 && columns_.channels == 1; }
 
   // Returns false, having done nothing, where ForwardStep does not apply.
-  bool add_and_price() {
-    if constexpr (sizeof(Scalar) == sizeof(Real)) {
-      if (is_reduced_ || size_ > 1 || columns_.channels > 1)
-        return false;
-      constexpr Index kStrip = ForwardStep<Real>::kStrip;
-      const Index k = pivots_[count], whole = n_ / kStrip * kStrip;
-      Real *const rows = tables_ + signals_ * stride_, *const row = rows + count * stride_;
-      const Real *const gram = gram_row(0, k, row), ridge = Real(columns_.ridge);
-      copy(row + whole, gram + whole, n_ - whole);
-      clear(row + n_, stride_ - n_), row[n_ + count] = 1;
-      Real pivot = gram[k] + ridge, explained = 0;
-      for (Index i = 0; i < count; ++i) {
-        row_[i] = -rows[i * stride_ + k] * on_cpu_.pivots[i];
-        pivot += row_[i] * rows[i * stride_ + k];
+  SHARED_CODE bool add_and_price([[maybe_unused]] Index k) {
+    if constexpr (ForwardStep<Scalar>::kExists)
+      if (has_single_rows() && !is_reduced_) {
+        misfit -=
+            forward_.add({tables_, distances_, gains_, open_}, k, gram_row(0, k, row_), count);
+        return true;
       }
-      const Real scale = 1 / (on_cpu_.pivots[count] = at_least(pivot, ridge));
-      for (Index j = 0; j < signals_; ++j)
-        explained += abs2(on_cpu_.pulls[j] = tables_[j * stride_ + k]);
-      const Real floor = columns_.nonnegative ? 0 : -Real(HUGE_VAL);
-      const ForwardStep<Real> step{tables_, distances_,    gains_,  open_,    on_cpu_.side,
-                                   row_,    on_cpu_.pulls, stride_, signals_, count,
-                                   scale,   least_,        floor};
-      for (Index first = 0; first <= n_ + count; first += kStrip)
-        step.run(first, (first < whole ? gram : row) + first);
-      // The step has seen the pivot's own column without the ridge.
-      row[k] = 1, distances_[k] = 0;
-      for (Index j = 0; j < signals_; ++j)
-        tables_[j * stride_ + k] = 0;
-      misfit -= explained * scale;
-      return is_priced_ = true;
-    }
     return false;
   }
-#endif
 
   // Takes in the table's row and column `place`, the first free one.
   SHARED_CODE void sweep_in(Index c, Index place) {

@@ -1,4 +1,4 @@
-// A few signals' correlations with all columns of a matrix.
+// Unit columns as the exchange sees them, as in mmv_gpu/_core/tableau.py, and their correlations.
 #pragma once
 
 #include "scalars.h"
@@ -7,6 +7,18 @@
 #endif
 
 namespace mmv {
+
+constexpr Index kLargestGroup = 8;
+
+// Every field is eight bytes long; _tasks.py packs them in this order.
+struct Columns {
+  const void *matrix, *gram, *blocks;
+  Index own; // whether each problem has its own
+  Index channels, m, n, size, signals;
+  Index capacity; // in slots
+  Index nonnegative;
+  double ridge, least_distance;
+};
 
 // `count` rows of `out`, `stride` apart, = signals (count, m) @ conj(matrix (m, n)).
 template <class Scalar>
