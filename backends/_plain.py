@@ -64,10 +64,9 @@ def plain_search(
         fields = [
             -(-batch // step), *_survey_task(phi, rules, is_double), survey,
             rules.prices, rules.penalties, rules.room, sparsity is None, rules.enough,
-            gram, y, sparsity, rules.stays,
-            batch, step, signals, rules.nonnegative, rules.most, len(rules.stays),
-            precision.least_distance, precision.resolution, precision.least_gain, rules.precision,
-            *found,
+            gram, rules.stays, len(rules.stays), signals, rules.nonnegative, rules.most,
+            precision.least_distance, precision.resolution, precision.least_gain,
+            y, sparsity, batch, step, rules.precision, *found,
         ]  # fmt: skip
         try:
             run("plain_search", fields, _search_dtype(phi, is_double), threads, pulse, allocate)

@@ -2,19 +2,20 @@
 // mmv_gpu/_methods/auto/state.py, straight from the caller's arrays.
 #pragma once
 
+#include "columns.h"
 #include "nonnegative.h"
 #include "regression.h"
 #include "survey.h"
-#include "tableau.h"
 
 namespace mmv {
 
 template <class Scalar, class Stop> class Fit {
 public:
   Regression<Scalar> regression;
-  Matrix<Scalar> y; // (m, signals), for the caller to fill
   Index *groups;    // (width): -1 where the constraints have emptied a slot
   double *losses;   // the rise of the misfit without each; 0 in such a slot
+  Matrix<Scalar> y; // (m, signals), for the caller to fill
+  Index matrix = 0; // which Φ of a stack, likewise
   Index width = 0, count = 0;
   double misfit = 1, free_misfit = 1; // with and without the constraints
   double gain = 0;                    // of the best group left out, for the caller to set
@@ -28,6 +29,8 @@ public:
         active_set_(signs_, arena, stop) {
     const Index rows = most * size_, order = padded<Scalar>(at_most(signals, m_));
     y = {arena.take<Scalar>(m_ * stride_), stride_};
+    if (y.at)
+      clear(y.at, m_ * stride_);
     groups = arena.take<Index>(most);
     losses = arena.take<double>(most);
     places_ = arena.take<Index>(rows);
@@ -43,8 +46,10 @@ public:
     signs_.start = start_, signs_.answer = answer_, signs_.descent = descent_;
   }
 
-  // On the `chosen` groups of the caller's `matrix`-th Φ. Returns whether they are independent.
-  bool on(const Index *chosen, Index slots, Index matrix) {
+  void clear_rows() { width = count = 0, misfit = 1; }
+
+  // On the `chosen` groups. Returns whether they are independent.
+  bool on(const Index *chosen, Index slots) {
     width = 0, concentration_ = 0;
     for (Index slot = 0; slot < slots; ++slot)
       if (chosen[slot] >= 0)

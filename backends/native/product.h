@@ -56,6 +56,21 @@ void transpose(Matrix<Scalar> out, Matrix<Scalar> in, Index count, Index length)
       out[t][first] = entry(first, t);
 }
 
+// out (count, length) = `factor` times in, whatever their precisions.
+template <class Out, class In>
+void rescale(Matrix<Out> out, Matrix<In> in, Index count, Index length, double factor) {
+  const auto scale = [=](Index r, Index t) {
+    store(out[r][t], rounded<Out>(rounded<InDouble<In>>(in[r][t]) * factor));
+  };
+  if (length < 4)
+    for (Index t = 0; t < length; ++t)
+      for (Index r = 0; r < count; ++r)
+        scale(r, t);
+  else
+    for (Index r = 0; r < count; ++r)
+      each(length, [=](Index t) { scale(r, t); });
+}
+
 // `count` rows of whole vectors.
 template <class Scalar>
 void copy_rows(Matrix<Scalar> out, Matrix<Scalar> in, Index count, Index length) {

@@ -43,35 +43,39 @@ public:
     losses_ = arena.take<Real>(columns.capacity);
   }
 
-  // No rows, and the (channels, signals, m) `residual` times `factor`. Its correlations, likewise
-  // scaled, are found here unless they are given.
-  template <class Wide>
-  SHARED_CODE void reset(Index problem, const Wide *residual, double factor,
-                         const Scalar *correlations, double first_misfit) {
-    const Index m = columns_.m;
+  // No rows. One of the next two methods must follow.
+  SHARED_CODE void reset(Index problem, double first_misfit) {
     first_channel_ = columns_.own * problem * columns_.channels;
-    count = 0, is_reduced_ = is_priced_ = false;
+    count = 0, misfit = first_misfit, is_reduced_ = is_priced_ = false;
     if (columns_.own)
       forget_matrix();
-    misfit = first_misfit;
     const Scalar *blocks = static_cast<const Scalar *>(columns_.blocks);
     for (Index c = 0; c < columns_.channels; ++c) {
       copy(distances(c), blocks + (first_channel_ + c) * n_ * size_, n_ * size_);
       clear(distances(c) + n_ * size_, (stride_ - n_) * size_);
-      for (Index j = 0; j < signals_; ++j) {
+      for (Index j = 0; j < signals_; ++j)
         clear(table(c) + j * stride_ + n_, stride_ - n_);
-        if (correlations)
-          copy(table(c) + j * stride_, correlations + (c * signals_ + j) * n_, n_);
-      }
-      if (!correlations) {
-        each(signals_ * m, [=, own = residual_, given = residual + c * signals_ * m](Index t) {
-          store(own[t], rounded<Scalar>(given[t] * RealOf<Wide>(factor)));
-        });
-        correlate_columns(table(c), stride_, residual_, signals_, matrix(c), m, n_);
-      }
     }
     each(choices_, [open = open_](Index t) { open[t] = 1; });
     clear(open_ + choices_, stride_ - choices_);
+  }
+
+  // Those of the residual with the columns, (channels, signals, n).
+  SHARED_CODE void take_correlations(const Scalar *correlations) {
+    for (Index c = 0; c < columns_.channels; ++c)
+      for (Index j = 0; j < signals_; ++j)
+        copy(table(c) + j * stride_, correlations + (c * signals_ + j) * n_, n_);
+  }
+
+  // Finds them, for the (channels, signals, m) `residual` times `factor`.
+  template <class Wide> SHARED_CODE void correlate(const Wide *residual, double factor) {
+    const Index m = columns_.m;
+    for (Index c = 0; c < columns_.channels; ++c, residual += signals_ * m) {
+      each(signals_ * m, [=, own = residual_](Index t) {
+        store(own[t], rounded<Scalar>(residual[t] * RealOf<Wide>(factor)));
+      });
+      correlate_columns(table(c), stride_, residual_, signals_, matrix(c), m, n_);
+    }
   }
 
   // Call this if the entries of `columns.matrix` have changed.

@@ -1,0 +1,127 @@
+// The exchange's rules, for one problem. mmv_gpu/_core/stepwise.py defines them.
+#pragma once
+
+#include "tableau.h"
+
+namespace mmv {
+
+struct Rules {
+  Index most, lookahead, fixed, rounds, swaps;
+  const double *prices; // null where rows are free
+  double noise, enough, least_gain;
+};
+
+// `stop()` is called once a move, and ends the work by returning true.
+template <class Scalar, class Stop> class Moves {
+public:
+  Tableau<Scalar> tableau;
+  Rules rules{};
+
+  SHARED_CODE Moves(const Columns &columns, Arena &arena, Stop &stop)
+      : tableau(columns, arena), size_(columns.size), stop_(stop) {}
+
+  // After a reset of the tableau: the `width` slots of `start`, with their coefficients if any.
+  SHARED_CODE void begin(const Index *start, Index width, const Scalar *coefficients,
+                         double penalty) {
+    for (Index slot = 0; slot < width && coefficients; ++slot)
+      if (start[slot] >= 0)
+        tableau.penalise(start[slot], coefficients + slot * size_, width * size_,
+                         RealOf<Scalar>(penalty));
+    for (Index slot = 0; slot < width && !stop_(); ++slot) {
+      if (start[slot] < 0)
+        continue;
+      tableau.add(start[slot]);
+      if (coefficients)
+        tableau.shift(tableau.count - 1, coefficients + slot * size_, width * size_);
+    }
+  }
+
+  SHARED_CODE void to_a_minimum() {
+    for (Index round = 0; round < rules.rounds; ++round) {
+      select_forward();
+      eliminate_backward();
+      if (!swap_to_a_minimum())
+        break;
+    }
+  }
+
+  // Up to `most` rows and down again. `visit()` is called at the best fit found for each count.
+  template <class Visit> SHARED_CODE void follow_path(Visit visit) {
+    swap_to_a_minimum(), visit();
+    while (tableau.count < rules.most && tableau.misfit > rules.enough && !stop_()) {
+      const auto best = tableau.best_addition();
+      if (best.place < 0)
+        break;
+      tableau.add(best.place);
+      swap_to_a_minimum(), visit();
+    }
+    while (tableau.count > rules.fixed && !stop_()) {
+      tableau.drop(weakest().place);
+      swap_to_a_minimum(), visit();
+    }
+  }
+
+  // Into `width` slots, with -1 in the empty ones.
+  SHARED_CODE void write_groups(Index *groups, Index width) const {
+    each(width,
+         [&](Index slot) { groups[slot] = slot < tableau.count ? tableau.groups[slot] : -1; });
+  }
+
+private:
+  static constexpr double kGap = 4;
+  const Index size_;
+  Stop &stop_;
+
+  SHARED_CODE bool is_worthwhile(Index count, double gain, double misfit) const {
+    const double level = rules.noise > 0 ? rules.noise : misfit;
+    return count < rules.most && gain > (rules.prices ? rules.prices[count] * level : 0);
+  }
+
+  SHARED_CODE void select_forward() {
+    for (Index misses = 0; tableau.misfit > rules.enough && !stop_();) {
+      const auto best = tableau.best_addition();
+      misses = is_worthwhile(tableau.count, best.value, tableau.misfit) ? 0 : misses + 1;
+      if (best.place < 0 || misses > rules.lookahead)
+        return;
+      if (tableau.count == rules.most && rules.most > rules.fixed &&
+          weakest().value > kGap * best.value)
+        return;
+      tableau.add(best.place);
+    }
+  }
+
+  SHARED_CODE Largest<double> weakest() {
+    const auto *losses = tableau.losses(true);
+    Index slot = rules.fixed;
+    for (Index other = slot + 1; other < tableau.count; ++other)
+      slot = losses[other] < losses[slot] ||
+                     (losses[other] == losses[slot] && tableau.groups[other] < tableau.groups[slot])
+                 ? other
+                 : slot;
+    return {losses[slot], slot};
+  }
+
+  SHARED_CODE void eliminate_backward() {
+    while (tableau.count > rules.fixed && !stop_()) {
+      const auto loss = weakest();
+      const double without = tableau.misfit + loss.value;
+      if (without > rules.enough && is_worthwhile(tableau.count - 1, loss.value, without))
+        return;
+      tableau.drop(loss.place);
+    }
+  }
+
+  SHARED_ONCE bool swap_to_a_minimum() {
+    Index done = 0;
+    for (; done < rules.swaps && tableau.misfit > rules.enough && !stop_(); ++done) {
+      const Swap best = tableau.best_swap(rules.fixed);
+      if (!(best.gain > rules.least_gain * tableau.misfit))
+        break;
+      tableau.add(best.group);
+      tableau.drop(best.slot);
+    }
+    return done > 0;
+  }
+};
+
+} // namespace mmv
