@@ -14,6 +14,7 @@ from ._tasks import LARGEST_GROUP
 from ._workspace import Workspace, aligned_bytes
 
 _TRAITS_BYTES = 64
+"""A survey's workspace begins with its traits, and then the scaled matrix."""
 _SEARCH_DTYPES = {"f": (np.dtype("f"), np.dtype("d")), "c": (np.dtype("F"), np.dtype("D"))}
 _SIGNALS_IN_A_RUN = 48
 """Correlating so many at once spares reading Φ for each problem."""
@@ -80,7 +81,7 @@ def _search_dtype(phi: NDArray[Any], is_double: bool) -> np.dtype[Any]:
 
 
 def _survey_task(phi: NDArray[Any], rules: Any, is_double: bool) -> list[Any]:
-    shape = (*phi.shape[-2:], rules.group_size, rules.rank)
+    shape = (*phi.shape[-2:], rules.group_size, rules.least_rank)
     return [1, phi, phi.dtype.char in "dD", *shape, rules.precisions[is_double].ridge]
 
 
@@ -94,7 +95,7 @@ def _shared_survey(
 ) -> _Survey:
     """The latest is `kept`, if Φ serves many solves. Its second use repays a Gram matrix."""
     allocate = workspace.allocate if kept is None else aligned_bytes
-    key, (m, n) = (phi.dtype, rules.group_size, rules.rank), phi.shape
+    key, (m, n) = (phi.dtype, rules.group_size, rules.least_rank), phi.shape
     earlier = kept.get(key) if kept else None
     survey = earlier or _surveyed(phi, rules, False, allocate)
     if (

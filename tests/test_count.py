@@ -153,3 +153,13 @@ def test_pure_noise_on_a_wide_matrix_ends_early():
     result = mmv.solve(random.standard_normal((100, 50_000)), random.standard_normal((100, 4)))
     assert not result.support.any()
     assert result.iterations <= 10
+
+
+def test_twin_columns_in_single_precision(library):
+    random = np.random.default_rng(0)
+    phi, apart = (random.standard_normal((30, 40, 2)) @ [1, 1j] for _ in range(2))
+    y = with_noise(random, phi[:, :7] @ (random.standard_normal((20, 7, 3, 2)) @ [1, 1j]), 20)
+    twins = np.hstack([phi, phi + 1e-4 * apart]).astype("F")
+    result = library.solve(twins, y.astype("F"))
+    assert np.median(result.support.sum(axis=1)) == 7
+    assert result.residual.max() < 0.2

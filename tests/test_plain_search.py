@@ -205,3 +205,24 @@ def test_numpy_falls_back_on_the_stages_under_a_small_memory_limit():
         result = mmv.solve(phi, y, 5, memory_limit=10_000)
     assert sum(sizes) == 6
     assert_allclose(result.solution, mmv.solve(phi, y, 5).solution, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("stored", "tol"),
+    [(np.asarray, None), (np.float32, None), (lambda y: y.round(6), None), (np.asarray, 0.05)],
+)
+def test_noise_within_the_range_of_a_tall_phi_is_not_fitted(library, stored, tol):
+    random = np.random.default_rng(0)
+    phi, truth = random.standard_normal((100, 30)), 0.02 * random.standard_normal((30, 4))
+    truth[:3] += random.standard_normal((3, 4))
+    result = library.solve(phi, stored(phi @ truth), tol=tol)
+    assert result.support[:3].all()
+    assert result.support.sum() <= 4
+
+
+def test_numpy_finds_all_groups_when_they_nearly_fill_the_rank():
+    random = np.random.default_rng(0)
+    phi = random.standard_normal((40, 16)) @ random.standard_normal((16, 60))
+    strengths = np.repeat(np.logspace(0, -3, 6), 2)[:, None]
+    y = with_noise(random, phi[:, :12] @ (strengths * random.standard_normal((40, 12, 5))), 60)
+    assert_array_equal(mmv.solve(phi, y, 7, group_size=2).support.sum(axis=1), 14)

@@ -66,14 +66,19 @@ public:
     const double freedom = at_least(order * (kParts * order + 2 - kParts) / 2 - 1, 1.0);
     const double score = (std::cbrt(statistic / freedom) - 1) * std::sqrt(4.5 * freedom) +
                          std::sqrt(2 / (9 * freedom));
-    if (score > (weak > 0 ? kLikelyColoured : 4.5) &&
+    if (score > (weak > 0 ? kLikelyColoured : kPlainlyColoured) &&
         statistic - freedom > kMildColour * entries / 2)
       return true;
     return is_lopsided() || (weak >= 3 && weak_rows_align(weak));
   }
 
 private:
-  static constexpr double kLikelyColoured = 3, kMildColour = 0.15;
+  static constexpr double kLikelyColoured = 3, kMildColour = 0.15, kPlainlyColoured = 4.5,
+                          kLopsided = 100;
+  static constexpr double kTellingShare = 0.35, kFarAbove = 3, kBeyondChance = 2.1,
+                          kEqualValues = 0.87;
+  static constexpr double kMuchNoise = 0.15, kSomeNoise = 0.05, kFaint = 0.75,
+                          kHardAmongCoherent = 0.45;
   const Criterion &criterion_;
   const Surveyed &phi_;
   Fit<Scalar, Stop> &fit_;
@@ -104,7 +109,7 @@ private:
     const double n = double(groups_), count = std::clamp(double(fit_.count), 0.5, n - 0.5);
     const double naming = count * std::log(n / count) + (n - count) * std::log(n / (n - count));
     const double free = at_least(samples_ - count, 0.5);
-    return -0.5 * signals * free * std::log(fit_.misfit * samples_ / free) < 2.1 * naming;
+    return -0.5 * signals * free * std::log(fit_.misfit * samples_ / free) < kBeyondChance * naming;
   }
 
   double load() {
@@ -116,23 +121,24 @@ private:
     const double all = total<double>(fit_.width, [&](Index slot) { return fit_.losses[slot]; });
     const double narrowly = bar * (1.4 + 6 / signals) * count;
     const bool is_marginal = all <= narrowly, is_chance = may_be_chance(signals);
-    const bool may_be_wrong = all <= 3 * narrowly || !is_incoherent;
+    const bool may_be_wrong = all <= kFarAbove * narrowly || !is_incoherent;
     double missing = fit_.gain > criterion_.enough ? room : 0;
     if (criterion_.finds_count)
       missing = is_marginal ? room : at_most(std::floor(weak / 4), room);
     const bool is_suspect =
-        (may_be_wrong && (is_signal || weak >= 0.35 * count)) || is_marginal || is_chance;
+        (may_be_wrong && (is_signal || weak >= kTellingShare * count)) || is_marginal || is_chance;
 
     const double questioned = is_suspect ? count : weak;
-    const double free = at_least(samples_ - count + questioned, 1.0) * (is_chance ? 0.87 : 1);
+    const double free =
+        at_least(samples_ - count + questioned, 1.0) * (is_chance ? kEqualValues : 1);
     const auto cost_of = [&](double rows) {
       return rows > 0 ? rows * (1 + std::log(groups_ / rows) / signals) : 0;
     };
     double load = cost_of(questioned + missing) / free;
-    if (load > kBeyondVamp && (is_incoherent || !(cost_of(count) > 0.45 * samples_)))
+    if (load > kBeyondVamp && (is_incoherent || !(cost_of(count) > kHardAmongCoherent * samples_)))
       load = at_least(kBeyondVamp, cost_of(questioned) / free);
 
-    const double noise = fit_.gain < 0.75 * bar ? 0.05 : 0.15;
+    const double noise = fit_.gain < kFaint * bar ? kSomeNoise : kMuchNoise;
     const bool is_noisy = fit_.misfit * samples_ > noise * at_least(samples_ - count, 1.0);
     if (!criterion_.finds_count && is_noisy && load < kBeyondMultistart)
       load = at_most(load, kUnpolished);
@@ -147,7 +153,7 @@ private:
     double *const first = energies_, *const last = first + columns_;
     sum_down(first, fit_.y.at, fit_.y.stride, phi_.m, columns_, [](Scalar c) { return abs2(c); });
     std::nth_element(first, first + (columns_ - 1) / 2, last);
-    return *std::max_element(first, last) > 100 * first[(columns_ - 1) / 2];
+    return *std::max_element(first, last) > kLopsided * first[(columns_ - 1) / 2];
   }
 
   bool weak_rows_align(Index weak) const {

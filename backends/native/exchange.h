@@ -149,8 +149,7 @@ private:
       const double claimed = pass_from_the_fit(unit), floor = moves_.rules.enough * unit;
       if (!(fit_.count > 0 && is_the_fit(found_)) && !fit_.on(found_, most_))
         return false;
-      const bool is_borne_out = std::abs(claimed - fit_.misfit) <= 0.02 * fit_.misfit + floor;
-      if (!is_borne_out && !settings_.nonnegative)
+      if (!(std::abs(claimed - fit_.free_misfit) <= 0.02 * fit_.free_misfit + floor))
         return false;
       const bool is_stuck = std::abs(fit_.misfit - old) <= 1e-6 * old;
       keep_the_better(before);

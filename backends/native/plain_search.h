@@ -121,7 +121,7 @@ private:
   bool is_within_rounding() const { return fit_.misfit <= task_.precision * task_.precision; }
 
   bool has_plain_samples() const {
-    if (judge_.is_exact()) // with so many rows, it may have fitted noise within Φ's range
+    if (is_within_rounding()) // with so many rows, it may have fitted noise within Φ's range
       return 2 * fit_.count * size_ <= n_;
     return samples_.are_plain(fit_.y, fit_.regression.residual, fit_.misfit);
   }

@@ -8,7 +8,7 @@ namespace mmv {
 
 template <class Scalar> class Samples {
   using Wide = InDouble<Scalar>;
-  using Real = RealOf<Scalar>;
+  static constexpr double kNegligibleEnergy = 1e-11;
 
 public:
   Samples(const Surveyed &phi, Index signals, Arena &arena)
@@ -49,8 +49,8 @@ private:
         store(rest[t], rest[t] - known * row[t]);
       });
     }
-    const Real whole = energy(part_, length);
-    return whole > Real(1e-6) && energy(inside_, n) < Real(0.99) * whole;
+    const double whole = energy(part_, length), outside = whole - energy(inside_, n);
+    return outside > 0.01 * whole && outside * misfit > kNegligibleEnergy;
   }
 };
 

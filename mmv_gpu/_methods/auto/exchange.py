@@ -125,8 +125,10 @@ def select_rows(
     wants_gram = 4 * needed >= n or "column_gram" in vars(sensing)
     fits = math.prod(sensing.matrix.shape[:2]) * n * n <= _GRAM_ENTRIES
     ridge = problem.ridge + precision.ridge
-    if size > 1:
-        blocks = group_grams(backend, conj(backend, sensing.matrix), size)
+    if size > 1 or precision is DOUBLE:  # the norms of a Φ in single precision are not exact
+        blocks = cast(
+            backend, group_grams(backend, conj(backend, sensing.matrix), size), sensing.dtype
+        )
     else:
         blocks = backend.xp.ones_like(sensing.matrix[:, :, 0, :, None, None])
     blocks = blocks + ridge * identity(backend, size, blocks.dtype)

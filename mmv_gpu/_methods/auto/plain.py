@@ -46,14 +46,14 @@ class Found(NamedTuple):
 
 
 class Rules(NamedTuple):
-    """What the stages would work out for themselves, for a Φ of full rank."""
+    """What the stages would work out for themselves, where Φ's rank is no limit."""
 
     group_size: int
     nonnegative: bool
     room: int  # as in `Criterion`
     most: int  # for any problem
     usual_count: int
-    rank: int  # that Φ must be shown to have
+    least_rank: int  # that Φ must be shown to have
     prices: HostArray
     penalties: HostArray
     enough: float
@@ -83,13 +83,15 @@ def plain_rules(
     room = max(int(room_for(np.array(rank), n, np.array(m))) // size, 1)
     most, real_signals = sparsity or room, signals * (1 + is_complex)
     prices, penalties = thresholds(groups, size, real_signals, max(most, room) + 1, 1, 0, rank, m)
+    # A group that the look-ahead took in beyond the rank would ruin a tableau in single precision.
+    least_rank = (most + (size > 1) * (most // 16 + 3)) * size + 1 if sparsity else rank
     return Rules(
         group_size=size,
         nonnegative=nonnegative,
         room=room,
         most=most,
         usual_count=sparsity or (room + 3) // 4,
-        rank=sparsity * size + 1 if sparsity else rank,
+        least_rank=min(least_rank, rank),
         prices=prices,
         penalties=penalties,
         enough=max(tol, precision) ** 2,
