@@ -61,6 +61,21 @@ private:
       return value;
   }
 
+  SHARED_CODE static Real chance_at(Real odds) {
+    const Real x = -at_most(at_least(odds, Real(-30)), Real(30));
+    // Lower odds would give subnormal numbers, which are slow.
+    return odds < -30 ? 0 : 1 / (1 + (kIsCpu && sizeof(Real) == 4 ? rough_exp(x) : exp(x)));
+  }
+
+  // To four digits for |x| up to 30, and to five near zero. Unlike the library's, it vectorises.
+  SHARED_CODE static Real rough_exp(Real x) {
+    x *= Real(1.0 / 64);
+    Real power = 1 + x * (1 + x * (Real(1.0 / 2) + x * (Real(1.0 / 6) + x * (Real(1.0 / 24) + x * (Real(1.0 / 120) + x * Real(1.0 / 720))))));
+    power *= power, power *= power, power *= power;
+    power *= power, power *= power, power *= power;
+    return power;
+  }
+
   // Finds each signal's error, the odds and the chance that each row is active. Returns the mean
   // error.
   SHARED_CODE Real weigh_rows(Index problem) {
@@ -80,13 +95,16 @@ private:
     const Index size = task_.size, groups = n_ / size;
     const Real rate = reals(task_.now.rate)[problem], prior = log(rate / (1 - rate));
     Real *odds = reals(task_.next.odds) + problem * groups;
+    const Real half = sizeof(Scalar) == sizeof(Real) ? Real(0.5) : 1;
+    if (size == 1) { // as the next loop, but in a form that vectorises
+      each(n_, [=](Index t) { active[t] = chance_at(odds[t] = (active[t] - offset) * half + prior); });
+      return mean_error;
+    }
     each(groups, [=](Index g) {
       Real evidence = 0;
       for (Index a = 0; a < size; ++a)
         evidence += active[g * size + a] - offset;
-      odds[g] = evidence * (sizeof(Scalar) == sizeof(Real) ? Real(0.5) : 1) + prior;
-      // Lower odds would give subnormal numbers, which are slow.
-      const Real chance = odds[g] < -30 ? 0 : 1 / (1 + exp(-at_most(odds[g], Real(40))));
+      const Real chance = chance_at(odds[g] = evidence * half + prior);
       for (Index a = 0; a < size; ++a)
         active[g * size + a] = chance;
     });
