@@ -126,6 +126,9 @@ private:
           std::memcpy(packed + i * kVectors * kLanes, entries[i], kVectors * kVectorBytes);
         entries = {packed, kVectors * kLanes};
       }
+      if constexpr (kVectors == 1) // fewer sums would wait for each other
+        for (; row + 8 / kParts <= count; row += 8 / kParts)
+          tile<8, 1>(row, first, done, entries.at, entries.stride);
       for (; row + 4 / kParts <= count; row += 4 / kParts)
         tile<4, kVectors>(row, first, done, entries.at, entries.stride);
       const Index rest = (count - row) * kParts;
@@ -152,7 +155,7 @@ private:
 #pragma GCC unroll 8
       for (int v = 0; v < kVectors; ++v)
         std::memcpy(&loaded[v], entries + v * kLanes, kVectorBytes);
-#pragma GCC unroll 4
+#pragma GCC unroll 8
       for (int r = 0; r < kRows; ++r)
 #pragma GCC unroll 8
         for (int v = 0; v < kVectors; ++v)
@@ -161,7 +164,7 @@ private:
     Scalar *const corner = out[row] + first;
     const Index below = out.stride;
     const Update how = update;
-#pragma GCC unroll 4
+#pragma GCC unroll 8
     for (int r = 0; r < kRows; r += kParts)
 #pragma GCC unroll 8
       for (int v = 0; v < kVectors; ++v)
