@@ -25,9 +25,10 @@ _COST_OF_A_LONE_ROW = 3
 
 
 class _Survey(NamedTuple):
-    workspace: NDArray[np.uint8]  # as native/survey.h leaves it
+    findings: Any  # the workspace as native/survey.h leaves it; None where the search makes its own
     is_sound: bool
     is_double: bool
+    keeps_columns: bool
     gram: NDArray[np.uint8] | None = None
 
 
@@ -43,8 +44,10 @@ def plain_search(
     (batch, m, signals), n = y.shape, phi.shape[-1]
     if rules.group_size > LARGEST_GROUP:
         return False
-    rows = batch * rules.usual_count * rules.group_size
-    threads = threads_for(backend, batch, n * (batch * m * signals + 4 * rows * (signals + 8)))
+    rows = batch * rules.likely_rows
+    threads = threads_for(
+        backend, batch, batch * m * signals * (n + 32) + 4 * rows * (n + m) * (signals + 8)
+    )
 
     def allocate(wanted: int) -> Any:
         if wanted > memory:
@@ -52,25 +55,30 @@ def plain_search(
         return workspace.allocate(wanted)
 
     with Workspace() as workspace:
-        survey, is_sound, is_double, gram, step = None, True, False, None, 1
         if phi.ndim == 2:
-            wants_gram = _COST_OF_A_LONE_ROW * rows * (1 + (batch == 1)) >= n
-            survey, is_sound, is_double, gram = _shared_survey(
-                backend, phi, rules, wants_gram, kept, workspace
-            )
+            survey = _shared_survey(backend, phi, rules, rows, batch == 1, kept, workspace)
             step = min(-(-_SIGNALS_IN_A_RUN // signals), -(-batch // (4 * threads - 3)))
-        if not is_sound:
+        else:
+            survey, step = _Survey(None, True, False, False), 1
+        if not survey.is_sound:
             return False
-        precision = rules.precisions[is_double]
-        fields = [
-            -(-batch // step), *_survey_task(phi, rules, is_double), survey,
-            rules.prices, rules.penalties, rules.room, sparsity is None, rules.enough,
-            gram, rules.stays, len(rules.stays), signals, rules.nonnegative, rules.most,
-            precision.least_distance, precision.resolution, precision.least_gain,
-            y, sparsity, batch, step, rules.precision, *found,
-        ]  # fmt: skip
+        precision = rules.precisions[survey.is_double]
+        criterion = rules.prices, rules.penalties, rules.room, sparsity is None, rules.enough
+        exchange = (
+            survey.gram, rules.stays, len(rules.stays), signals, rules.narrows, rules.nonnegative,
+            rules.most, precision.least_distance, precision.resolution, precision.least_gain,
+        )  # fmt: skip
+        fields = [-(-batch // step), *_survey_task(phi, rules, *survey[2:4]), survey.findings]
+        fields += [*criterion, *exchange, y, sparsity, batch, step, rules.precision, *found]
         try:
-            run("plain_search", fields, _search_dtype(phi, is_double), threads, pulse, allocate)
+            run(
+                "plain_search",
+                fields,
+                _search_dtype(phi, survey.is_double),
+                threads,
+                pulse,
+                allocate,
+            )
         except MemoryError:  # the stages know how to make do with less
             return False
     return True
@@ -80,8 +88,8 @@ def _search_dtype(phi: NDArray[Any], is_double: bool) -> np.dtype[Any]:
     return _SEARCH_DTYPES[phi.dtype.kind][is_double]
 
 
-def _survey_task(phi: NDArray[Any], rules: Any, is_double: bool) -> list[Any]:
-    shape = (*phi.shape[-2:], rules.group_size, rules.least_rank)
+def _survey_task(phi: NDArray[Any], rules: Any, is_double: bool, keeps_columns: bool) -> list[Any]:
+    shape = (*phi.shape[-2:], rules.group_size, rules.least_rank, keeps_columns)
     return [1, phi, phi.dtype.char in "dD", *shape, rules.precisions[is_double].ridge]
 
 
@@ -89,26 +97,24 @@ def _shared_survey(
     backend: Backend,
     phi: NDArray[Any],
     rules: Any,
-    wants_gram: bool,
+    rows: int,
+    is_alone: bool,
     kept: dict[Any, _Survey] | None,
     workspace: Workspace,
 ) -> _Survey:
-    """The latest is `kept`, if Φ serves many solves. Its second use repays a Gram matrix."""
+    """For fits on so many `rows` in all. The latest is `kept`, if Φ serves many solves."""
     allocate = workspace.allocate if kept is None else aligned_bytes
     key, (m, n) = (phi.dtype, rules.group_size, rules.least_rank), phi.shape
     earlier = kept.get(key) if kept else None
-    survey = earlier or _surveyed(phi, rules, False, allocate)
-    if (
-        (wants_gram or earlier)
-        and survey.is_sound
-        and survey.gram is None
-        and n * n <= _GRAM_ENTRIES
-    ):
+    survey = earlier or _surveyed(phi, rules, False, rows >= n or kept is not None, allocate)
+    # All cores share the whole, but a lone problem has one for its rows.
+    repays_gram = earlier or _COST_OF_A_LONE_ROW * rows * (1 + is_alone) >= n
+    if repays_gram and survey.is_sound and survey.gram is None and n * n <= _GRAM_ENTRIES:
         dtype = _search_dtype(phi, survey.is_double)
         gram = allocate(n * n * dtype.itemsize)
-        matrix = survey.workspace[_TRAITS_BYTES:]
+        matrix = survey.findings[_TRAITS_BYTES:]
         fill_gram(backend, matrix, (m, n), dtype, gram, workspace.allocate)
-        survey = _Survey(*survey[:3], gram)
+        survey = _Survey(*survey[:4], gram)
     if kept is not None:
         kept.clear()
         kept[key] = survey
@@ -116,15 +122,19 @@ def _shared_survey(
 
 
 def _surveyed(
-    phi: NDArray[Any], rules: Any, is_double: bool, allocate: Callable[[int], Any]
+    phi: NDArray[Any],
+    rules: Any,
+    is_double: bool,
+    keeps_columns: bool,
+    allocate: Callable[[int], Any],
 ) -> _Survey:
     """In single precision, unless the columns prove too near to each other for that."""
-    fields = _survey_task(phi, rules, is_double)
+    fields = _survey_task(phi, rules, is_double, keeps_columns)
     findings = run("survey", fields, _search_dtype(phi, is_double), allocate=allocate)
     is_sound, suits_single = struct.unpack_from("dd", findings)
     if is_double or (is_sound and suits_single):
-        return _Survey(findings, is_sound > 0, is_double)
-    return _surveyed(phi, rules, True, allocate)
+        return _Survey(findings, is_sound > 0, is_double, keeps_columns)
+    return _surveyed(phi, rules, True, keeps_columns, allocate)
 
 
 def fill_gram(

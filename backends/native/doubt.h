@@ -151,7 +151,8 @@ private:
 
   bool is_lopsided() const {
     double *const first = energies_, *const last = first + columns_;
-    sum_down(first, fit_.y.at, fit_.y.stride, phi_.m, columns_, [](Scalar c) { return abs2(c); });
+    for (Index j = 0; j < columns_; ++j)
+      first[j] = energy(fit_.regression.signals[j], phi_.m);
     std::nth_element(first, first + (columns_ - 1) / 2, last);
     return *std::max_element(first, last) > kLopsided * first[(columns_ - 1) / 2];
   }

@@ -11,7 +11,9 @@ namespace mmv {
 struct ExchangeSettings {
   const void *gram;
   const bool *stays; // (starts, groups): which of the best rows each start keeps
-  Index starts, signals, nonnegative, widest; // `widest` is the most groups of any problem
+  Index starts, signals;
+  Index narrows;             // whether the passes see M signals in place of those
+  Index nonnegative, widest; // `widest` is the most groups of any problem
   double least_distance, resolution, least_gain;
 };
 
@@ -25,8 +27,8 @@ public:
            Fit<Wide, Stop> &fit, Judge<Wide, Stop> &judge, Arena &arena, Stop &stop)
       : settings_(settings), criterion_(criterion), phi_(phi), fit_(fit), judge_(judge),
         columns_(columns()), moves_(columns_, arena, stop) {
-    const Index signals = settings.signals;
-    residual_ = {arena.take<Scalar>(phi.m * signals), signals};
+    const Index signals = settings.narrows ? 0 : settings.signals;
+    residual_ = {arena.take<Scalar>(signals * phi.m), phi.m};
     correlations_ = {arena.take<Scalar>(signals * phi.n), phi.n};
     coefficients_ = arena.take<Scalar>(signals * settings.widest * phi.size);
     for (Index **groups : {&start_, &found_, &winner_, &before_, &before_multistart_})
@@ -101,7 +103,7 @@ private:
     Columns columns{};
     columns.matrix = phi_.matrix, columns.gram = settings_.gram, columns.blocks = phi_.blocks;
     columns.channels = 1, columns.m = phi_.m, columns.n = phi_.n, columns.size = phi_.size;
-    columns.signals = settings_.signals, columns.capacity = capacity;
+    columns.signals = settings_.narrows ? phi_.m : settings_.signals, columns.capacity = capacity;
     columns.nonnegative = settings_.nonnegative;
     columns.ridge = phi_.ridge, columns.least_distance = settings_.least_distance;
     return columns;
@@ -124,28 +126,31 @@ private:
     return moves_.tableau.misfit * unit;
   }
 
+  // Otherwise a pass starts from the fit's residual, and so can resolve far less than Y.
+  bool is_from_y() const { return fit_.count == 0 || settings_.narrows; }
+
   double pass_from_the_fit(double unit) {
     const Index usual = usual_count(most_), signals = settings_.signals;
     const Index counting = fit_.count > 0 ? 4 : std::clamp<Index>(usual / 4, 4, 8);
     const Index lookahead = at_least<Index>(usual / 16, criterion_.finds_count ? counting : 2);
-    if (fit_.count == 0)
-      return pass(of_y_, nullptr, 0, lookahead, 1);
+    copy(start_, fit_.groups, fit_.width);
+    if (is_from_y())
+      return pass(of_y_, nullptr, fit_.width, lookahead, 1);
     const double factor = 1 / std::sqrt(unit);
     const Index rows = fit_.width * phi_.size;
-    rescale(residual_, fit_.regression.residual, phi_.m, signals, factor);
-    multiply(correlations_, residual_.transposed(), view<Scalar>(phi_.matrix, phi_.n).conjugated(),
-             signals, phi_.m, phi_.n);
+    rescale(residual_, fit_.regression.residual, signals, phi_.m, factor);
+    multiply(correlations_, residual_, view<Scalar>(phi_.matrix, phi_.n).conjugated(), signals,
+             phi_.m, phi_.n);
     for (Index r = 0; r < rows; ++r)
       for (Index j = 0; j < signals; ++j)
         coefficients_[j * rows + r] = rounded<Scalar>(fit_.regression.coefficients[r][j] * factor);
-    copy(start_, fit_.groups, fit_.width);
     return pass(correlations_.at, coefficients_, fit_.width, lookahead, unit);
   }
 
   bool improve() {
     for (int passes = 0; passes < kPasses; ++passes) {
       const Kept before = kept(before_);
-      const double old = fit_.misfit, unit = at_least(old, criterion_.enough);
+      const double old = fit_.misfit, unit = is_from_y() ? 1 : at_least(old, criterion_.enough);
       const double claimed = pass_from_the_fit(unit), floor = moves_.rules.enough * unit;
       if (!(fit_.count > 0 && is_the_fit(found_)) && !fit_.on(found_, most_))
         return false;
@@ -154,8 +159,10 @@ private:
       const bool is_stuck = std::abs(fit_.misfit - old) <= 1e-6 * old;
       keep_the_better(before);
       fit_.gain = moves_.tableau.best_addition().value * unit;
-      if (claimed > 3 * floor || judge_.is_exact() || is_stuck)
+      if (claimed > 3 * floor || judge_.is_exact() || (is_stuck && !settings_.narrows))
         break;
+      if (settings_.narrows)
+        return false;
       // So small a misfit may come from a twin of the right column.
       if (!std::is_same_v<Scalar, Wide> && moves_.tableau.has_outsider_within(1e-3f))
         return false;

@@ -11,11 +11,10 @@ namespace mmv {
 
 template <class Scalar, class Stop> class Fit {
 public:
-  Regression<Scalar> regression;
-  Index *groups;    // (width): -1 where the constraints have emptied a slot
-  double *losses;   // the rise of the misfit without each; 0 in such a slot
-  Matrix<Scalar> y; // (m, signals), for the caller to fill
-  Index matrix = 0; // which Φ of a stack, likewise
+  Regression<Scalar> regression; // whose signals the caller sets
+  Index *groups;                 // (width): -1 where the constraints have emptied a slot
+  double *losses;                // the rise of the misfit without each; 0 in such a slot
+  Index matrix = 0;              // which Φ of a stack, for the caller to set
   Index width = 0, count = 0;
   double misfit = 1, free_misfit = 1; // with and without the constraints
   double gain = 0;                    // of the best group left out, for the caller to set
@@ -24,20 +23,14 @@ public:
       : regression(phi.m, most * phi.size, signals, arena), phi_(phi), m_(phi.m), size_(phi.size),
         signals_(signals), stride_(padded<Scalar>(signals)), nonnegative_(nonnegative),
         rounding_(4 * 0x1p-52 * double(std::clamp<Index>(at_most(phi.m, phi.n), 16, 1000))),
-        signs_{0, {}, {}, {}, {}, {}, {}, {}, signals, signals, nonnegative * most * size_,
-               0, 0,  0},
-        active_set_(signs_, arena, stop) {
+        signs_(signs_task(signals, nonnegative * most * size_)), active_set_(signs_, arena, stop) {
     const Index rows = most * size_, order = padded<Scalar>(at_most(signals, m_));
-    y = {arena.take<Scalar>(m_ * stride_), stride_};
-    if (y.at)
-      clear(y.at, m_ * stride_);
     groups = arena.take<Index>(most);
     losses = arena.take<double>(most);
     places_ = arena.take<Index>(rows);
     scales_ = arena.take<double>(rows);
     block_ = {arena.take<Scalar>(size_ * (kLargestGroup + stride_)), kLargestGroup + stride_};
     covariance_ = {arena.take<Scalar>(order * order), order};
-    turned_ = {arena.take<Scalar>(signals > m_ ? signals * order : 0), order};
     for (double **table : {&start_, &answer_, &descent_})
       *table = arena.take<double>(signals * signs_.rows);
     signs_.gram = gram_ = arena.take<double>(signs_.rows * signs_.rows);
@@ -59,7 +52,7 @@ public:
     with_type<Scalar>(phi_.phi, phi_.is_double,
                       [&](auto *phi) { gather(phi + matrix * m_ * phi_.n); });
     regression.solve(0, rounding_);
-    free_misfit = misfit = energy(regression.residual.at, m_ * stride_);
+    free_misfit = misfit = regression.misfit();
     if constexpr (std::is_same_v<Scalar, double>)
       if (nonnegative_ && has_negative_entry())
         constrain();
@@ -90,12 +83,12 @@ public:
     if (concentration_ > 0 || signals_ == 1)
       return signals_ == 1 ? 1 : concentration_;
     const Index order = at_most(signals_, m_);
-    if (signals_ > m_) {
-      clear(turned_.at, signals_ * turned_.stride);
-      transpose(turned_, regression.residual, m_, signals_);
-    }
-    upper_gram(covariance_, signals_ > m_ ? turned_ : regression.residual, order,
-               at_least(signals_, m_), covariance_.stride);
+    const Matrix<Scalar> residual = regression.residual;
+    if (signals_ > m_)
+      upper_gram(covariance_, residual, m_, signals_, regression.length);
+    else
+      inner_products(covariance_.transposed(), residual, residual, order, order, regression.length,
+                     true);
     double squares = 0;
     for (Index r = 0; r < order; ++r)
       squares += 2 * energy(covariance_[r] + r, order - r) - abs2(covariance_[r][r]);
@@ -109,9 +102,9 @@ public:
     each_slot([&](Index slot) {
       const auto [least, most] = std::minmax_element(scales_ + slot * size_, //
                                                      scales_ + (slot + 1) * size_);
-      const Matrix<Scalar> own = regression.columns.from(0, slot * size_);
+      const Matrix<Scalar> own = regression.columns.from(slot * size_, 0);
       clear(block_.at, size_ * block_.stride);
-      multiply(block_, own.adjoint(), own, size_, m_, size_);
+      inner_products(block_, own, own, size_, size_, regression.length);
       double squares = 0; // their root bounds the largest eigenvalue
       for (Index a = 0; a < size_; ++a)
         squares += energy(block_[a], size_);
@@ -129,7 +122,13 @@ private:
   ActiveSet<double, Stop> active_set_;
   Index *places_;
   double *scales_, *gram_, *start_, *answer_, *descent_, *slack_, concentration_ = 0;
-  Matrix<Scalar> block_, covariance_, turned_;
+  Matrix<Scalar> block_, covariance_;
+
+  static ActiveSetTask signs_task(Index signals, Index rows) {
+    ActiveSetTask task{};
+    task.signals = task.block = signals, task.rows = rows;
+    return task;
+  }
 
   template <class Given> void gather(const Given *phi) {
     const Index rows = width * size_, *places = places_;
@@ -138,12 +137,14 @@ private:
       places_[r] = groups[r / size_] * size_ + r % size_;
       scales_[r] = phi_.scale[places_[r]];
     }
-    for (Index i = 0; i < m_; ++i, phi += phi_.n) {
-      Scalar *const row = regression.columns[i];
+    const Matrix<Scalar> columns = regression.columns, kept = view<Scalar>(phi_.columns, m_);
+    if (kept.at)
       for (Index r = 0; r < rows; ++r)
-        row[r] = rounded<Scalar>(phi[places[r]]) * scales[r];
-    }
-    copy_rows(regression.signals, y, m_, stride_);
+        copy(columns[r], kept[places[r]], m_);
+    else
+      for (Index i = 0; i < m_; ++i, phi += phi_.n)
+        for (Index r = 0; r < rows; ++r)
+          columns[r][i] = rounded<Scalar>(phi[places[r]]) * scales[r];
   }
 
   // tr(Xᴴ D⁻¹ X) for the group's coefficients X and its block D of the inverse Gram matrix.
@@ -175,18 +176,18 @@ private:
     const Index rows = signs_.rows = width * size_;
     const Matrix<double> columns = regression.columns, descent{descent_, rows};
     signs_.most_steps = 50 + 10 * rows, signs_.rounding = rounding_;
-    multiply({gram_, rows}, columns.transposed(), columns, rows, m_, rows);
-    sum_down(slack_, y.at, stride_, m_, signals_, [](double entry) { return entry * entry; });
-    each(signals_, [&](Index j) { slack_[j] = rounding_ * std::sqrt(slack_[j]); });
+    inner_products({gram_, rows}, columns, columns, rows, rows, regression.length);
+    for (Index j = 0; j < signals_; ++j)
+      slack_[j] = rounding_ * std::sqrt(energy(regression.signals[j], m_));
     for (int pass = 0; pass < (regression.is_plain() ? 1 : 2); ++pass) {
       signs_.is_stationary = pass == 0;
-      multiply(descent, regression.residual.transposed(), columns, signals_, m_, rows);
+      inner_products(descent, regression.residual, columns, signals_, rows, regression.length);
       transpose({start_, rows}, regression.coefficients, rows, signals_);
       active_set_.solve(0);
       transpose(regression.coefficients, {answer_, rows}, signals_, rows);
       regression.find_residual();
     }
-    misfit = energy(regression.residual.at, m_ * stride_);
+    misfit = regression.misfit();
   }
 };
 

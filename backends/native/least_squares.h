@@ -12,7 +12,9 @@ public:
 
   LeastSquares(const Task &task, Arena &arena, Stop &stop)
       : task_(task), m_(task.m), rows_(task.width * task.size), stop_(stop),
-        fit_(task.m, rows_, task.signals, arena), independent_(arena.take<bool>(task.width)) {}
+        fit_(task.m, rows_, task.signals, arena), independent_(arena.take<bool>(task.width)) {
+    fit_.signals = {arena.take<Scalar>(task.signals * fit_.length), fit_.length};
+  }
 
   void solve(Index problem) {
     clear(independent_, task_.width);
@@ -38,18 +40,21 @@ private:
     for (Index r = 0; r < rows_; ++r) {
       fit_.is_live[r] = task_.used[problem * task_.width + r / task_.size];
       if (fit_.is_live[r])
-        transpose(fit_.columns.from(0, r),
-                  atoms.from(task_.places ? task_.places[problem * rows_ + r] : r, 0), 1, m_);
+        copy(fit_.columns[r], atoms[task_.places ? task_.places[problem * rows_ + r] : r], m_);
+      else
+        clear(fit_.columns[r], m_);
     }
     const auto y = view<Scalar>(task_.y, m_).from(channel * task_.signals, 0);
-    transpose(fit_.signals, y, task_.signals, m_);
+    for (Index j = 0; j < task_.signals; ++j)
+      copy(fit_.signals[j], y[j], m_), clear(fit_.signals[j] + m_, fit_.length - m_);
   }
 
   void hand_out(Index channel) {
     const Index size = task_.size, signals = task_.signals, first = channel * signals;
     transpose(view<Scalar>(task_.coefficients, rows_).from(first, 0), fit_.coefficients, rows_,
               signals);
-    transpose(view<Scalar>(task_.residual, m_).from(first, 0), fit_.residual, m_, signals);
+    for (Index j = 0; j < signals; ++j)
+      copy(view<Scalar>(task_.residual, m_)[first + j], fit_.residual[j], m_);
     const auto blocks = view<Scalar>(task_.inverse_blocks, size).from(channel * rows_, 0);
     for (Index r = 0; r < rows_; ++r) {
       independent_[r / size] |= fit_.is_live[r];

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "exchange.h"
+#include "narrowing.h"
 #include "samples.h"
 
 namespace mmv {
@@ -36,15 +37,17 @@ public:
 
   PlainSearch(const Task &task, Arena &arena, Stop &stop)
       : task_(task), m_(task.phi.m), n_(task.phi.n), size_(task.phi.size),
-        signals_(task.exchange.signals), is_own_(!task.survey), stop_(stop),
-        surveyed_{task.survey, 0}, survey_(task.phi, is_own_ ? arena : surveyed_, stop),
-        phi_(survey_.findings()),
+        signals_(task.exchange.signals), searched_(task.exchange.narrows ? m_ : signals_),
+        is_own_(!task.survey), stop_(stop), surveyed_{task.survey, 0},
+        survey_(task.phi, is_own_ ? arena : surveyed_, stop), phi_(survey_.findings()),
         fit_(phi_, signals_, task.exchange.widest, task.exchange.nonnegative, arena, stop),
         judge_(task.criterion, phi_, signals_, fit_, arena),
         exchange_(task.exchange, task.criterion, phi_, fit_, judge_, arena, stop),
         samples_(phi_, signals_, arena),
-        unit_y_{arena.take<Scalar>(m_ * task.run * signals_), task.run * signals_},
-        correlations_{arena.take<Scalar>(task.run * signals_ * n_), n_},
+        y_{arena.take<Wide>(task.run * signals_ * padded<Wide>(m_)), padded<Wide>(m_)},
+        narrow_y_{arena.take<Wide>(task.exchange.narrows * m_ * y_.stride), y_.stride},
+        rounded_y_{arena.take<Scalar>(task.run * searched_ * m_), m_},
+        correlations_{arena.take<Scalar>(task.run * searched_ * n_), n_},
         norms_(arena.take<double>(task.run)) {}
 
   void solve(Index run) {
@@ -64,7 +67,7 @@ public:
 
 private:
   const Task &task_;
-  const Index m_, n_, size_, signals_;
+  const Index m_, n_, size_, signals_, searched_;
   const bool is_own_;
   Stop &stop_;
   Arena surveyed_;
@@ -74,34 +77,40 @@ private:
   Judge<Wide, Stop> judge_;
   Exchange<Scalar, Stop> exchange_;
   Samples<Scalar> samples_;
-  const Matrix<Scalar> unit_y_, correlations_; // of the run
-  double *const norms_;                        // of each Y in it; 0 unless ordinary
+  // Of the run, with a row for each signal.
+  const Matrix<Wide> y_, narrow_y_;
+  const Matrix<Scalar> rounded_y_, correlations_;
+  double *const norms_; // of each Y; 0 unless ordinary
   Index iterations_ = 0;
 
-  template <class Body> void with_y(Index problem, Body body) const {
-    with_type<Scalar>(task_.y, phi_.is_double, [&](auto *all) {
-      body(view<std::decay_t<decltype(*all)>>(all, signals_).from(problem * m_, 0));
-    });
+  // Brings the caller's (m, signals) `given` to unit size, at `place` in the run.
+  template <class Given> void enter(Given *given, Index place) {
+    const double squares =
+        total<double>(m_ * signals_, [=](Index t) { return abs2(rounded<Wide>(given[t])); });
+    norms_[place] = is_ordinary(squares) ? std::sqrt(squares) : 0;
+    Matrix<Wide> y = y_.from(place * signals_, 0);
+    rescale(y, Matrix<Given>{given, signals_}.transposed(), signals_, m_, 1 / norms_[place]);
+    for (Index j = 0; j < signals_; ++j)
+      clear(y[j] + m_, y.stride - m_);
+    if (task_.exchange.narrows)
+      narrow(narrow_y_, y, signals_, m_), y = narrow_y_;
+    rescale(rounded_y_.from(place * searched_, 0), y, searched_, m_, 1);
   }
 
   void correlate(Index first, Index count) {
     for (Index p = 0; p < count; ++p)
-      with_y(first + p, [&](auto y) {
-        const double squares =
-            total<double>(m_ * signals_, [=](Index t) { return abs2(rounded<Wide>(y.at[t])); });
-        norms_[p] = is_ordinary(squares) ? std::sqrt(squares) : 0;
-        rescale(unit_y_.from(0, p * signals_), y, m_, signals_, 1 / norms_[p]);
-      });
-    multiply(correlations_, unit_y_.transposed(), view<Scalar>(phi_.matrix, n_).conjugated(),
-             count * signals_, m_, n_);
+      with_type<Scalar>(task_.y, phi_.is_double,
+                        [&](auto *all) { enter(all + (first + p) * m_ * signals_, p); });
+    multiply(correlations_, rounded_y_, view<Scalar>(phi_.matrix, n_).conjugated(),
+             count * searched_, m_, n_);
   }
 
   // The problem is at `place` in the run.
   Status search(Index problem, Index place) {
-    with_y(problem, [&](auto y) { rescale(fit_.y, y, m_, signals_, 1 / norms_[place]); });
+    fit_.regression.signals = y_.from(place * signals_, 0);
     judge_.most = task_.sparsity ? task_.sparsity[problem] : task_.criterion.room;
     iterations_ = 1;
-    if (!exchange_.begin(correlations_[place * signals_]))
+    if (!exchange_.begin(correlations_[place * searched_]))
       return kUnsearched;
     if (!task_.sparsity && m_ > n_ && !has_plain_samples())
       return kUnsearched;
@@ -123,7 +132,7 @@ private:
   bool has_plain_samples() const {
     if (is_within_rounding()) // with so many rows, it may have fitted noise within Φ's range
       return 2 * fit_.count * size_ <= n_;
-    return samples_.are_plain(fit_.y, fit_.regression.residual, fit_.misfit);
+    return samples_.are_plain(fit_.regression.signals, fit_.regression.residual, fit_.misfit);
   }
 
   // Whether no later stage would run, and no warning could be due.

@@ -56,27 +56,15 @@ void transpose(Matrix<Scalar> out, Matrix<Scalar> in, Index count, Index length)
       out[t][first] = entry(first, t);
 }
 
-// out (count, length) = `factor` times in, whatever their precisions.
+// out (count, length) = `factor` times in, whatever their precisions. Only `in` may have a step.
 template <class Out, class In>
 void rescale(Matrix<Out> out, Matrix<In> in, Index count, Index length, double factor) {
-  const auto scale = [=](Index r, Index t) {
-    store(out[r][t], rounded<Out>(rounded<InDouble<In>>(in[r][t]) * factor));
-  };
-  if (length < 4)
-    for (Index t = 0; t < length; ++t)
-      for (Index r = 0; r < count; ++r)
-        scale(r, t);
-  else
-    for (Index r = 0; r < count; ++r)
-      each(length, [=](Index t) { scale(r, t); });
-}
-
-// `count` rows of whole vectors.
-template <class Scalar>
-void copy_rows(Matrix<Scalar> out, Matrix<Scalar> in, Index count, Index length) {
+  const auto scaled = [=](In entry) { return rounded<Out>(rounded<InDouble<In>>(entry) * factor); };
   for (Index r = 0; r < count; ++r)
-    for (Index t = 0; t < length; t += kVectorBytes / sizeof(Scalar))
-      save(reals(out[r] + t), load(reals(in[r] + t)));
+    if (in.step == 1)
+      each(length, [=](Index t) { store(out[r][t], scaled(in[r][t])); });
+    else
+      each(length, [=](Index t) { store(out[r][t], scaled(in[r][t * in.step])); });
 }
 
 enum class Update { kAssign, kAdd, kSubtract };

@@ -13,7 +13,11 @@ template <class Scalar> class Samples {
 public:
   Samples(const Surveyed &phi, Index signals, Arena &arena)
       : phi_(phi), signals_(signals), part_(arena.take<Scalar>(phi.sample_length())),
-        inside_(arena.take<Scalar>(phi.sample_stride())) {}
+        inside_(arena.take<Scalar>(phi.sample_stride())), distances_(arena.take<double>(phi.m)),
+        places_(arena.take<Index>(phi.sample_length())) {
+    for (Index i = 0; places_ && i < phi.sample_length(); ++i)
+      places_[i] = i * phi.m / phi.sample_length();
+  }
 
   bool are_plain(Matrix<Wide> y, Matrix<Wide> residual, double misfit) const {
     return are_distinct(y) && leaves_the_range(residual, misfit);
@@ -23,16 +27,21 @@ private:
   const Surveyed &phi_;
   const Index signals_;
   Scalar *part_, *inside_;
+  double *distances_;
+  Index *places_; // of the survey's sample
 
   // No row is zero, and not all are repeated, as the first is not.
   bool are_distinct(Matrix<Wide> y) const {
-    for (Index i = 0; i < phi_.m; ++i) {
-      const double apart =
-          total<double>(signals_, [&](Index j) { return abs2(y[i][j] - y[0][j]); });
-      if (energy(y[i], signals_) < 1e-22 || (i > 0 && apart < 1e-22))
-        return false;
-    }
-    return true;
+    const Index m = phi_.m;
+    const auto count_near = [&](auto entry, Index first) {
+      clear(distances_, m);
+      for (Index j = 0; j < signals_; ++j)
+        each(m, [=, out = distances_, at = entry(j)](Index i) { out[i] += abs2(y[j][i] - at); });
+      return total<double>(
+          m - first, [=, d = distances_ + first](Index i) { return d[i] < 1e-22 ? 1.0 : 0.0; });
+    };
+    return count_near([](Index) { return Wide{}; }, 0) == 0 &&
+           count_near([=](Index j) { return y[j][0]; }, 1) == 0;
   }
 
   // Shown for the first signal on the survey's sample, whose factor errs towards the range.
@@ -40,7 +49,7 @@ private:
     const Index length = phi_.sample_length(), stride = phi_.sample_stride(), n = phi_.n;
     const double unit = 1 / std::sqrt(misfit);
     for (Index i = 0; i < length; ++i)
-      part_[i] = rounded<Scalar>(conjugate(residual[i * phi_.m / length][0]) * unit);
+      part_[i] = rounded<Scalar>(conjugate(residual[0][places_[i]]) * unit);
     multiply<Scalar>({inside_}, {part_}, view<Scalar>(phi_.sample, stride), 1, length, stride);
     const auto factor = view<Scalar>(phi_.factor, stride);
     for (Index k = 0; k < n; ++k) {

@@ -70,7 +70,10 @@ private:
   // To four digits for |x| up to 30, and to five near zero. Unlike the library's, it vectorises.
   SHARED_CODE static Real rough_exp(Real x) {
     x *= Real(1.0 / 64);
-    Real power = 1 + x * (1 + x * (Real(1.0 / 2) + x * (Real(1.0 / 6) + x * (Real(1.0 / 24) + x * (Real(1.0 / 120) + x * Real(1.0 / 720))))));
+    Real power =
+        1 + x * (1 + x * (Real(1.0 / 2) +
+                          x * (Real(1.0 / 6) + x * (Real(1.0 / 24) +
+                                                    x * (Real(1.0 / 120) + x * Real(1.0 / 720))))));
     power *= power, power *= power, power *= power;
     power *= power, power *= power, power *= power;
     return power;
@@ -97,7 +100,8 @@ private:
     Real *odds = reals(task_.next.odds) + problem * groups;
     const Real half = sizeof(Scalar) == sizeof(Real) ? Real(0.5) : 1;
     if (size == 1) { // as the next loop, but in a form that vectorises
-      each(n_, [=](Index t) { active[t] = chance_at(odds[t] = (active[t] - offset) * half + prior); });
+      each(n_,
+           [=](Index t) { active[t] = chance_at(odds[t] = (active[t] - offset) * half + prior); });
       return mean_error;
     }
     each(groups, [=](Index g) {

@@ -29,11 +29,12 @@ struct SurveyTask {
   Index batch;
   const void *phi;
   Index is_double, m, n, size;
-  Index rank; // the least that it must have
+  Index rank;          // the least that it must have
+  Index keeps_columns; // for fits that will gather many
   double ridge;
 
   // The rank is shown on part of Φ: `rank` lines across its shorter side, each so long.
-  Index sample_length() const { return at_most(at_least(m, n), 2 * rank + 8); }
+  Index sample_length() const { return at_most(at_least(m, n), rank + rank / 2 + 8); }
   Index sample_stride() const { return (rank + 7) / 8 * 8; }
 };
 
@@ -41,6 +42,7 @@ struct Surveyed : SurveyTask {
   Traits *traits;
   void *matrix, *blocks; // as in Columns
   void *sample, *factor; // that showed the rank
+  void *columns;         // (n, m), scaled and in double precision; or null
   double *scale;         // of each column
 };
 
@@ -59,6 +61,7 @@ public:
              arena.take<Scalar>(task.n * task.size),
              arena.take<Scalar>(task.sample_length() * task.sample_stride()),
              arena.take<Scalar>(task.rank * task.sample_stride()),
+             task.keeps_columns ? arena.take<InDouble<Scalar>>(task.m * task.n) : nullptr,
              arena.take<double>(task.n)},
         m_(task.m), n_(task.n) {
     probes_ = {arena.take<Scalar>(m_ * kProbes), kProbes};
@@ -97,7 +100,18 @@ private:
       each(n_, [=, row = matrix()[i], given = phi + i * n_](Index t) {
         store(row[t], rounded<Scalar>(rounded<InDouble<Given>>(given[t]) * scale[t]));
       });
+    if (phi_.columns)
+      keep_columns(phi);
     return true;
+  }
+
+  template <class Given> void keep_columns(const Given *phi) {
+    constexpr Index kRows = 8; // as in `transpose`
+    const auto columns = view<InDouble<Given>>(phi_.columns, m_);
+    for (Index first = 0; first < m_; first += kRows)
+      for (Index t = 0; t < n_; ++t)
+        for (Index i = first; i < at_most(first + kRows, m_); ++i)
+          columns[t][i] = rounded<InDouble<Given>>(phi[i * n_ + t]) * phi_.scale[t];
   }
 
   void find_blocks() {

@@ -78,16 +78,19 @@ template <class Lanes> Lanes larger(Lanes values, Lanes floor) {
   return where_above(values, floor, values, floor);
 }
 
-template <class Lanes> auto greatest_lane(Lanes values) {
-  constexpr int kLanes = kVectorBytes / sizeof values[0];
-#pragma GCC unroll 3
-  for (int half = kLanes / 2; half > 0; half /= 2) {
-    Lanes others;
+// With each lane and the one at this distance, a power of two, in each other's place.
+template <class Lanes> Lanes exchanged(Lanes values, int distance) {
+  Lanes others;
 #pragma GCC unroll 8
-    for (int l = 0; l < kLanes; ++l)
-      others[l] = values[l ^ half];
-    values = larger(values, others);
-  }
+  for (int l = 0; l < int(kVectorBytes / sizeof values[0]); ++l)
+    others[l] = values[l ^ distance];
+  return others;
+}
+
+template <class Lanes> auto greatest_lane(Lanes values) {
+#pragma GCC unroll 3
+  for (int half = kVectorBytes / sizeof values[0] / 2; half > 0; half /= 2)
+    values = larger(values, exchanged(values, half));
   return values[0];
 }
 

@@ -22,6 +22,10 @@ from mmv_gpu.backend import Backend
 
 UNSEARCHED, IN_DOUBT = -2, -1
 """Beside the values of `Status`: the stages must begin afresh, or from the rows found."""
+_MANY_SIGNALS = 2.5
+"""So many times M repay their Gram matrix and its factor."""
+_ENTRIES_OF_A_LONG_Y = 2**21
+"""With more, the stages are quicker: their products with Y take all cores."""
 
 
 class PlainProblems(NamedTuple):
@@ -52,7 +56,8 @@ class Rules(NamedTuple):
     nonnegative: bool
     room: int  # as in `Criterion`
     most: int  # for any problem
-    usual_count: int
+    likely_rows: int  # in an answer
+    narrows: bool  # whether the exchange is to see M signals in place of many more
     least_rank: int  # that Φ must be shown to have
     prices: HostArray
     penalties: HostArray
@@ -78,7 +83,10 @@ def plain_rules(
     rank, groups = min(m, n), n // size
     if m * n > BLOCK_ENTRIES or not starts_with_exchange(rank, n, signals * size):
         return None
-    if repays_narrowing(rank, n, signals, nonnegative) or (sparsity or 1) * size >= rank:
+    is_long = nonnegative or m > n or m * signals > _ENTRIES_OF_A_LONG_Y
+    if is_long and repays_narrowing(rank, n, signals, nonnegative):
+        return None
+    if (sparsity or 1) * size >= rank:
         return None
     room = max(int(room_for(np.array(rank), n, np.array(m))) // size, 1)
     most, real_signals = sparsity or room, signals * (1 + is_complex)
@@ -90,7 +98,8 @@ def plain_rules(
         nonnegative=nonnegative,
         room=room,
         most=most,
-        usual_count=sparsity or (room + 3) // 4,
+        likely_rows=(sparsity or room // 8 + 1) * size,
+        narrows=m <= n and not nonnegative and signals > _MANY_SIGNALS * m,
         least_rank=min(least_rank, rank),
         prices=prices,
         penalties=penalties,
