@@ -40,14 +40,14 @@ def plain_search(
     found: Any,
     pulse: Callable[[], None],
 ) -> bool:
-    phi, y, sparsity, kept, memory = problems
-    (batch, m, signals), n = y.shape, phi.shape[-1]
+    phi, y, sparsity, _, memory, again = problems
+    (batch, m, signals), n, is_again = y.shape, phi.shape[-1], again is not None
     if rules.group_size > LARGEST_GROUP:
         return False
+    batch = len(again) if is_again else batch
     rows = batch * rules.likely_rows
-    threads = threads_for(
-        backend, batch, batch * m * signals * (n + 32) + 4 * rows * (n + m) * (signals + 8)
-    )
+    work = batch * m * signals * (n + 32) + 4 * rows * (n + m) * (signals + 8)
+    threads = threads_for(backend, batch, work)
 
     def allocate(wanted: int) -> Any:
         if wanted > memory:
@@ -55,11 +55,11 @@ def plain_search(
         return workspace.allocate(wanted)
 
     with Workspace() as workspace:
+        survey, step = _Survey(None, True, is_again, False), 1
         if phi.ndim == 2:
-            survey = _shared_survey(backend, phi, rules, rows, batch == 1, kept, workspace)
+            survey = _shared_survey(backend, problems, rules, batch, workspace)
             step = min(-(-_SIGNALS_IN_A_RUN // signals), -(-batch // (4 * threads - 3)))
-        else:
-            survey, step = _Survey(None, True, False, False), 1
+        step = 1 if is_again else step
         if not survey.is_sound:
             return False
         precision = rules.precisions[survey.is_double]
@@ -69,7 +69,7 @@ def plain_search(
             rules.most, precision.least_distance, precision.resolution, precision.least_gain,
         )  # fmt: skip
         fields = [-(-batch // step), *_survey_task(phi, rules, *survey[2:4]), survey.findings]
-        fields += [*criterion, *exchange, y, sparsity, batch, step, rules.precision, *found]
+        fields += [*criterion, *exchange, y, sparsity, again, batch, step, rules.precision, *found]
         try:
             run(
                 "plain_search",
@@ -94,27 +94,23 @@ def _survey_task(phi: NDArray[Any], rules: Any, is_double: bool, keeps_columns: 
 
 
 def _shared_survey(
-    backend: Backend,
-    phi: NDArray[Any],
-    rules: Any,
-    rows: int,
-    is_alone: bool,
-    kept: dict[Any, _Survey] | None,
-    workspace: Workspace,
+    backend: Backend, problems: Any, rules: Any, batch: int, workspace: Workspace
 ) -> _Survey:
-    """For fits on so many `rows` in all. The latest is `kept`, if Φ serves many solves."""
+    """For so many problems. The latest first survey is kept, if Φ serves many solves."""
+    phi, rows, is_again = problems.phi, batch * rules.likely_rows, problems.again is not None
+    kept = None if is_again else problems.kept
     allocate = workspace.allocate if kept is None else aligned_bytes
     key, (m, n) = (phi.dtype, rules.group_size, rules.least_rank), phi.shape
     earlier = kept.get(key) if kept else None
-    survey = earlier or _surveyed(phi, rules, False, rows >= n or kept is not None, allocate)
+    survey = earlier or _surveyed(phi, rules, is_again, rows >= n or kept is not None, allocate)
     # All cores share the whole, but a lone problem has one for its rows.
-    repays_gram = earlier or _COST_OF_A_LONE_ROW * rows * (1 + is_alone) >= n
+    repays_gram = earlier or _COST_OF_A_LONE_ROW * rows * (1 + (batch == 1)) >= n
     if repays_gram and survey.is_sound and survey.gram is None and n * n <= _GRAM_ENTRIES:
         dtype = _search_dtype(phi, survey.is_double)
         gram = allocate(n * n * dtype.itemsize)
         matrix = survey.findings[_TRAITS_BYTES:]
         fill_gram(backend, matrix, (m, n), dtype, gram, workspace.allocate)
-        survey = _Survey(*survey[:4], gram)
+        survey = survey._replace(gram=gram)
     if kept is not None:
         kept.clear()
         kept[key] = survey

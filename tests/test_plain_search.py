@@ -55,7 +55,10 @@ def draw(seed, shape, batch, snr_db, kind="", size=1):
 @given(
     seed=st.integers(0, 2**32),
     shape=st.tuples(
-        st.integers(30, 90), st.integers(13, 130), st.integers(1, 4), st.integers(1, 13)
+        st.integers(30, 90),
+        st.integers(13, 130),
+        st.integers(1, 4),
+        st.integers(1, 13) | st.just(240),
     ),
     batch=st.sampled_from([1, 2, 9]),
     snr_db=st.sampled_from([None, 60, 25, 15]),
@@ -113,7 +116,7 @@ def test_numpy_notices_the_same_coloured_noise(shape, correlation):
 
 
 @pytest.mark.parametrize("kind", ["", "complex", "coherent", "own", "nonnegative"])
-@pytest.mark.parametrize("shape", [(60, 150, 4, 5), (150, 40, 4, 5)])
+@pytest.mark.parametrize("shape", [(60, 150, 4, 5), (150, 40, 4, 5), (40, 100, 4, 200)])
 @pytest.mark.parametrize("snr_db", [None, 70, 25])
 @pytest.mark.parametrize("sparsity", [4, None])
 def test_ordinary_problems_need_no_stage(library, kind, shape, snr_db, sparsity):

@@ -17,6 +17,7 @@ struct PlainSearchTask {
   ExchangeSettings exchange;
   const void *y;
   const Index *sparsity; // null if it is to be found
+  const Index *numbers;  // of the problems to search; null for all. With them, a run is of one.
   Index problems, run;
   double precision;
   void *solution; // zero, and the support the rows so far, unless the problem is finished
@@ -51,7 +52,8 @@ public:
         norms_(arena.take<double>(task.run)) {}
 
   void solve(Index run) {
-    const Index first = run * task_.run, count = at_most(task_.run, task_.problems - first);
+    const Index count = at_most(task_.run, task_.problems - run * task_.run);
+    const Index first = task_.numbers ? task_.numbers[run] : run * task_.run;
     if (is_own_)
       survey_.solve(first), fit_.matrix = first, exchange_.forget_matrix();
     const bool is_usable =

@@ -15,7 +15,14 @@ from mmv_gpu._call.results import Form, form_of
 from mmv_gpu._core.monitor import ABANDONED, Monitor
 from mmv_gpu._linalg.arrays import HostArray, item_bytes
 from mmv_gpu._linalg.operations import is_compiled
-from mmv_gpu._methods.auto.plain import Found, PlainProblems, Rules, plain_rules, plain_search
+from mmv_gpu._methods.auto.plain import (
+    UNSEARCHED,
+    Found,
+    PlainProblems,
+    Rules,
+    plain_rules,
+    plain_search,
+)
 from mmv_gpu._result import Result
 from mmv_gpu.backend import Backend
 
@@ -65,6 +72,9 @@ class Shortcut:
         if not plain_search(self.backend, problems, self.rules, found, pulse):
             return Searched(None)
         left = len((status < 0).nonzero()[0])
+        if left and len(again := np.flatnonzero(status == UNSEARCHED)):
+            plain_search(self.backend, problems._replace(again=again), self.rules, found, pulse)
+            left = len((status < 0).nonzero()[0])
         monitor.report(batch - left)
         if left:
             return Searched(found)

@@ -36,6 +36,7 @@ class PlainProblems(NamedTuple):
     sparsity: HostArray | None  # (B,), from 1
     kept: dict[Any, Any] | None  # for what is found of a Φ that serves many solves
     memory: int  # bytes
+    again: HostArray | None = None  # the numbers of those to search once more, in double precision
 
 
 class Found(NamedTuple):
