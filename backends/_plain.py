@@ -65,11 +65,23 @@ def plain_search(
         precision = rules.precisions[survey.is_double]
         criterion = rules.prices, rules.penalties, rules.room, sparsity is None, rules.enough
         exchange = (
-            survey.gram, rules.stays, len(rules.stays), signals, rules.narrows, rules.nonnegative,
+            survey.gram, signals, rules.narrows, rules.nonnegative,
             rules.most, precision.least_distance, precision.resolution, precision.least_gain,
         )  # fmt: skip
         fields = [-(-batch // step), *_survey_task(phi, rules, *survey[2:4]), survey.findings]
-        fields += [*criterion, *exchange, y, sparsity, again, batch, step, rules.precision, *found]
+        starts = rules.stays, len(rules.stays), rules.further_stays, *rules.further_stays.shape[:2]
+        fields += [
+            *criterion,
+            *exchange,
+            *starts,
+            y,
+            sparsity,
+            again,
+            batch,
+            step,
+            rules.precision,
+            *found,
+        ]
         try:
             run(
                 "plain_search",

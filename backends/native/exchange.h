@@ -10,8 +10,7 @@ namespace mmv {
 // Every field is eight bytes long; _plain.py packs them in this order.
 struct ExchangeSettings {
   const void *gram;
-  const bool *stays; // (starts, groups): which of the best rows each start keeps
-  Index starts, signals;
+  Index signals;
   Index narrows;             // whether the passes see M signals in place of those
   Index nonnegative, widest; // `widest` is the most groups of any problem
   double least_distance, resolution, least_gain;
@@ -44,14 +43,15 @@ public:
     return improve();
   }
 
-  bool multistart() {
-    const Index groups = phi_.n / phi_.size, usual = usual_count(most_), starts = settings_.starts;
+  // `stays` (starts, groups) tells which of the fit's rows each start keeps.
+  bool multistart(const bool *stays, Index starts) {
+    const Index groups = phi_.n / phi_.size, usual = usual_count(most_);
     const Kept before = kept(before_multistart_);
     double least = HUGE_VAL;
     for (Index s = 0; s < starts; ++s) {
       Index width = 0;
       fit_.each_slot([&](Index slot) {
-        if (fit_.count > 2 && settings_.stays[s * groups + fit_.groups[slot]])
+        if (fit_.count > 2 && stays[s * groups + fit_.groups[slot]])
           start_[width++] = fit_.groups[slot];
       });
       start_[width] = s * groups / starts;

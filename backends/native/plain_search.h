@@ -15,6 +15,10 @@ struct PlainSearchTask {
   char *survey; // its workspace; null if each problem has its own Φ
   Criterion criterion;
   ExchangeSettings exchange;
+  const bool *stays; // of the first multistart
+  Index starts;
+  const bool *further_stays; // of the rounds that stand in for the later stages on a tiny Φ
+  Index further_rounds, further_starts;
   const void *y;
   const Index *sparsity; // null if it is to be found
   const Index *numbers;  // of the problems to search; null for all. With them, a run is of one.
@@ -84,6 +88,7 @@ private:
   const Matrix<Scalar> rounded_y_, correlations_;
   double *const norms_; // of each Y; 0 unless ordinary
   Index iterations_ = 0;
+  double doubt_ = 0;
 
   // Brings the caller's (m, signals) `given` to unit size, at `place` in the run.
   template <class Given> void enter(Given *given, Index place) {
@@ -116,19 +121,36 @@ private:
       return kUnsearched;
     if (!task_.sparsity && m_ > n_ && !has_plain_samples())
       return kUnsearched;
-    double doubt = judge_.doubt();
+    doubt_ = judge_.doubt();
     const bool is_local = judge_.has_few_measurements() || !phi_.traits->is_incoherent;
-    if (has_second_starts() && is_local && doubt > kLocalMinimum) {
-      if (!exchange_.multistart())
+    if (has_second_starts() && is_local && !multistart(kLocalMinimum, task_.stays, task_.starts))
+      return kUnsearched;
+    for (Index round = 0; is_tiny() && round < task_.further_rounds; ++round) {
+      const bool *stays = task_.further_stays + round * task_.further_starts * (n_ / size_);
+      if (!multistart(doubt_for_later_stages(), stays, task_.further_starts))
         return kUnsearched;
-      doubt = judge_.doubt(), ++iterations_;
     }
-    if (!is_finished(doubt))
+    if (!is_finished())
       return kInDoubt;
     return is_within_rounding() ? kExact : kConverged;
   }
 
-  bool has_second_starts() const { return task_.exchange.starts > 0; }
+  // If the doubt is above the `least`. Returns false as the exchange does.
+  bool multistart(double least, const bool *stays, Index starts) {
+    if (doubt_ <= least)
+      return true;
+    const bool suffices = exchange_.multistart(stays, starts);
+    doubt_ = suffices ? judge_.doubt() : HUGE_VAL, ++iterations_;
+    return suffices;
+  }
+
+  double doubt_for_later_stages() const {
+    const bool is_sure = has_second_starts() && judge_.has_few_measurements() && task_.sparsity;
+    return is_sure ? kBeyondMultistart : kBeyondExchange;
+  }
+
+  bool is_tiny() const { return task_.further_rounds > 0 && !judge_.is_fine_grid(); }
+  bool has_second_starts() const { return task_.starts > 0; }
   bool is_within_rounding() const { return fit_.misfit <= task_.precision * task_.precision; }
 
   bool has_plain_samples() const {
@@ -138,17 +160,16 @@ private:
   }
 
   // Whether no later stage would run, and no warning could be due.
-  bool is_finished(double doubt) {
-    const bool is_sure = has_second_starts() && judge_.has_few_measurements() && task_.sparsity;
-    if (doubt > (is_sure ? kBeyondMultistart : kBeyondExchange))
+  bool is_finished() {
+    if (is_tiny() ? doubt_ == HUGE_VAL : doubt_ > doubt_for_later_stages())
       return false;
-    if (doubt > 0 && has_second_starts() && size_ == 1 && judge_.is_fine_grid() && n_ > kFewGroups)
+    if (doubt_ > 0 && has_second_starts() && size_ == 1 && judge_.is_fine_grid() && n_ > kFewGroups)
       return false;
     if (size_ > 1 && !is_within_rounding() && fit_.may_have_weak_direction())
       return false;
     if (judge_.is_exact())
       return true;
-    if (task_.exchange.nonnegative && judge_.constraints_bind(doubt))
+    if (task_.exchange.nonnegative && judge_.constraints_bind(doubt_))
       return false;
     return task_.sparsity || signals_ == 1 || !judge_.is_coloured();
   }

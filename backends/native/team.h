@@ -12,6 +12,10 @@
 #define SHARED_CODE
 #define SHARED_ONCE
 #define UNROLLED _Pragma("GCC unroll 3")
+#ifdef __clang__
+// The loops of `each` may be vectorised; they need not be.
+#pragma clang diagnostic ignored "-Wpass-failed"
+#endif
 #include <cmath>
 
 #include "vectors.h"

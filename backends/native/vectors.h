@@ -5,7 +5,7 @@
 
 namespace mmv {
 
-#ifdef __AVX2__
+#if defined(__AVX2__) && defined(__GNUC__)
 constexpr int kVectorBytes = 32;
 #else
 constexpr int kVectorBytes = 16;
@@ -39,10 +39,11 @@ template <class Real> struct Vector {
 
   Real &operator[](int l) { return lanes[l]; }
   template <class Lane> static Vector of(Lane lane) {
-    Vector out;
-    for (int l = 0; l < int(kVectorBytes / sizeof(Real)); ++l)
-      out[l] = lane(l);
-    return out;
+    static_assert(kVectorBytes == 16);
+    if constexpr (sizeof(Real) == 4)
+      return {{lane(0), lane(1), lane(2), lane(3)}};
+    else
+      return {{lane(0), lane(1)}};
   }
 #define LANE_BY_LANE(sign)                                                                         \
   friend Vector operator sign(Vector a, Vector b) {                                                \

@@ -14,6 +14,7 @@ from mmv_gpu._methods.auto.state import Search, State, in_memory, only_where
 
 _STARTS = 6
 """Enough to leave most local minima."""
+_TINY_MEASUREMENTS, _TINY_GROUPS = 16, 128
 _MOST_SHIFTED = 8
 """A small array resolves no more sources than this."""
 
@@ -21,20 +22,27 @@ Change = Callable[[Search, Problem, State, HostArray], tuple[Problem, HostArray,
 """Copies of problems and fits, with their numbers (B,) → where to start, and the look-ahead."""
 
 
-def multistart(search: Search, problem: Problem, state: State) -> State:
-    stays = staying_rows(problem.groups, search.effort)
+def multistart(search: Search, problem: Problem, state: State, again: int = 0) -> State:
+    """The first round of starts, or one of the `further_rounds`, counted from 1."""
+    stays = staying_rows(problem.groups, search.effort, again)
     state = _best_of(partial(_halved, stays), len(stays), search, problem, state)
     return state.counted(search, problem)
 
 
-def staying_rows(groups: int, effort: str) -> HostArray:
+def further_rounds(m: int, groups: int, is_told: bool, effort: str) -> int:
+    """On a tiny Φ so many more rounds find as much as all the later stages, in far less time."""
+    is_tiny = m <= _TINY_MEASUREMENTS and groups <= _TINY_GROUPS and effort == "normal"
+    return is_tiny * (3 if is_told else 1)
+
+
+def staying_rows(groups: int, effort: str, again: int = 0) -> HostArray:
     """(starts, groups): which of the best rows each start keeps, whatever their slots or batch.
 
-    In a tiny problem every group begins a start, so that the best pair is sure to be found.
+    Among few groups every one begins a start, so that the best pair is sure to be found.
     """
-    is_ample = effort == "thorough" or groups <= FEW_GROUPS
+    is_ample = effort == "thorough" or groups <= FEW_GROUPS or again
     starts = 0 if effort == "fast" else min(FEW_GROUPS if is_ample else _STARTS, groups)
-    return np.random.default_rng(0).random((starts, groups)) < 0.5
+    return np.random.default_rng(again).random((starts, groups)) < 0.5
 
 
 def shift_rows(search: Search, problem: Problem, state: State) -> State:

@@ -15,7 +15,7 @@ from mmv_gpu._linalg.arrays import HostArray
 from mmv_gpu._linalg.operations import operation
 from mmv_gpu._methods.auto.count import room_for, thresholds
 from mmv_gpu._methods.auto.exchange import DOUBLE, SINGLE, Precision
-from mmv_gpu._methods.auto.multistart import staying_rows
+from mmv_gpu._methods.auto.multistart import further_rounds, staying_rows
 from mmv_gpu._methods.auto.search import repays_narrowing, starts_with_exchange
 from mmv_gpu._sensing.base import BLOCK_ENTRIES
 from mmv_gpu.backend import Backend
@@ -65,6 +65,7 @@ class Rules(NamedTuple):
     enough: float
     precision: float
     stays: HostArray  # (starts, groups), of `multistart`
+    further_stays: HostArray  # (rounds, starts, groups)
     precisions: tuple[Precision, Precision] = (SINGLE, DOUBLE)
 
 
@@ -94,6 +95,8 @@ def plain_rules(
     prices, penalties = thresholds(groups, size, real_signals, max(most, room) + 1, 1, 0, rank, m)
     # A group that the look-ahead took in beyond the rank would ruin a tableau in single precision.
     least_rank = (most + (size > 1) * (most // 16 + 3)) * size + 1 if sparsity else rank
+    rounds = further_rounds(rank, groups, sparsity is not None, effort)
+    further = [staying_rows(groups, effort, again + 1) for again in range(rounds)]
     return Rules(
         group_size=size,
         nonnegative=nonnegative,
@@ -107,6 +110,7 @@ def plain_rules(
         enough=max(tol, precision) ** 2,
         precision=precision,
         stays=staying_rows(groups, effort),
+        further_stays=np.array(further, bool) if further else np.empty((0, 0, 0), bool),
     )
 
 

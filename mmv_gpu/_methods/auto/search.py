@@ -23,7 +23,7 @@ from mmv_gpu._methods.auto.doubt import (
     LOCAL_MINIMUM,
     doubt,
 )
-from mmv_gpu._methods.auto.multistart import multistart, shift_rows
+from mmv_gpu._methods.auto.multistart import further_rounds, multistart, shift_rows
 from mmv_gpu._methods.auto.rank import message_passing, vamp
 from mmv_gpu._methods.auto.restart import Restart, improve, top_groups, try_rows, within_budget
 from mmv_gpu._methods.auto.state import Begun, Search, State, in_memory
@@ -89,10 +89,22 @@ def _later_stages(search: Search, problem: Problem) -> Iterator[Stage]:
     has_multistart = _has_multistart(search, problem)
     if has_multistart and problem.group_size == 1:
         yield Stage("shifts", shift_rows, 0, unit.is_fine_grid & (n > FEW_GROUPS), steps=0)
+    is_told = problem.sparsity is not None
+    is_sure = has_multistart and m <= _FEW_MEASUREMENTS and is_told
+    least = BEYOND_MULTISTART if is_sure else BEYOND_EXCHANGE
+    further = further_rounds(m, problem.groups, is_told, search.effort)
+    is_tiny = ~unit.is_fine_grid & (further > 0 and has_multistart and problem.y.shape[1] == 1)
+    for again in range(1, further + 1):
+        yield Stage("multistart", partial(multistart, again=again), least, is_tiny)
+    for stage in _iterations(search, problem, least):
+        yield stage._replace(suits=stage.suits & ~is_tiny)
+
+
+def _iterations(search: Search, problem: Problem, least_doubt: float) -> Iterator[Stage]:
+    unit, (m, n) = problem.unit, problem.sensing.shape
     rounds = _LONG_RUN[:2] if search.effort == "fast" else _LONG_RUN
     restart = Restart(partial(vamp, whitened=True), rounds, BEYOND_EXCHANGE)
-    is_sure = has_multistart and m <= _FEW_MEASUREMENTS and problem.sparsity is not None
-    yield Stage("VAMP", restart, BEYOND_MULTISTART if is_sure else BEYOND_EXCHANGE, steps=rounds[0])
+    yield Stage("VAMP", restart, least_doubt, steps=rounds[0])
     if search.effort == "fast" or not unit.is_dense or m * n > _ENTRIES_FOR_BAYES:
         return
     each = bayes_bytes(problem)
@@ -102,7 +114,7 @@ def _later_stages(search: Search, problem: Problem) -> Iterator[Stage]:
     suits = unit.is_incoherent | (problem.sparsity is not None)
     run = partial(in_memory, each, Restart(expectation_propagation, _LONG_RUN, BEYOND_VAMP, 0.5))
     yield Stage("expectation propagation", run, BEYOND_VAMP, suits, _LONG_RUN[0])
-    if has_multistart:
+    if unit.is_small:
         yield Stage("multistart", multistart, BEYOND_VAMP)
 
 
