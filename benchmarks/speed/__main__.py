@@ -21,6 +21,7 @@ PARTS = {
     "cells": cells.measure,
     "uncompiled": cells.measure_uncompiled,
     "sweep": sweep.measure,
+    "hardest": cells.measure_hardest,
     "peers": peers.measure,
     "devices": devices.measure,
     "allocator": allocator.measure,

@@ -19,13 +19,25 @@ CELLS = {
     "long signal": Case(2048, 512, 64, 1, 64, 30),
     "large": Case(5000, 1500, 500, 10, 1, 20),
 }
+HARDEST = {
+    "tiny": Case(24, 78, 3, 2),
+    "tall, one signal": Case(52, 267, 4, 1, 2000, 30),
+    "many signals": Case(500, 150, 50, 10000, 1, 20),
+    "one signal, coherent": Case(400, 100, 10, 1, 2000, 20, "coherent"),
+    "one signal, 10 dB": Case(256, 64, 8, 1, 2000, 10),
+    "one signal, 0 dB": Case(256, 64, 8, 1, 2000, 0),
+    "near the edge, in noise": Case(1308, 238, 32, 1, 62, 10, "coherent"),
+}
+"""The slowest kinds of problem that are known."""
 
 
-def measure(quick: bool, seed: int, given: str = OURS, unknown: str = UNTOLD) -> list[Row]:
+def measure(
+    quick: bool, seed: int, given: str = OURS, unknown: str = UNTOLD, cells: dict[str, Case] = CELLS
+) -> list[Row]:
     with processes_for([given, unknown, "SPAMS"]) as processes:
         rows = [
             {"cell": name, **against(race(processes, case, 1 if quick else 9, seed), case)}
-            for name, case in CELLS.items()
+            for name, case in cells.items()
             if not quick or case.n < 5000
         ]
     return [*rows, *summary(rows)]
@@ -33,6 +45,10 @@ def measure(quick: bool, seed: int, given: str = OURS, unknown: str = UNTOLD) ->
 
 def measure_uncompiled(quick: bool, seed: int) -> list[Row]:
     return measure(quick, seed, "uncompiled", "uncompiled, K unknown")
+
+
+def measure_hardest(quick: bool, seed: int) -> list[Row]:
+    return measure(quick, seed, cells=HARDEST)
 
 
 def against(found: dict[str, Row], case: Case) -> Row:
