@@ -163,3 +163,21 @@ def test_twin_columns_in_single_precision(library):
     result = library.solve(twins, y.astype("F"))
     assert np.median(result.support.sum(axis=1)) == 7
     assert result.residual.max() < 0.2
+
+
+def test_tiny_problems_in_doubt_end_with_multistarts(library):
+    phi, y, _ = mmv.make_problem(18, 8, 4, 1, batch=30, snr_db=15)
+    result = library.solve(phi, y, 4)
+    assert 2 < result.iterations.max() <= 14  # an opening of up to ten steps, and four rounds
+    best = np.array([exhaustive_residual(phi, one, 4) for one in y])
+    assert (result.residual < best * (1 + 1e-9)).sum() >= 26
+
+
+def test_a_count_in_strong_noise_is_spared_the_dear_starts(library):
+    random = np.random.default_rng(0)
+    phi, problem = (
+        correlated_columns(random, 70, 280, 0.95),
+        mmv.make_problem(280, 1, 6, 2, batch=8),
+    )
+    result = library.solve(phi, with_noise(random, phi @ problem.solution, 0))
+    assert 10 < np.median(result.iterations) <= 22

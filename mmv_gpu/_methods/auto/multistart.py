@@ -31,7 +31,7 @@ def multistart(search: Search, problem: Problem, state: State, again: int = 0) -
 
 def further_rounds(m: int, groups: int, is_told: bool, effort: str) -> int:
     """On a tiny Φ so many more rounds find as much as all the later stages, in far less time."""
-    is_tiny = m <= _TINY_MEASUREMENTS and groups <= _TINY_GROUPS and effort == "normal"
+    is_tiny = m <= _TINY_MEASUREMENTS and groups <= _TINY_GROUPS and effort != "fast"
     return is_tiny * (3 if is_told else 1)
 
 

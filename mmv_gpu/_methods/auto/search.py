@@ -97,7 +97,7 @@ def _later_stages(search: Search, problem: Problem) -> Iterator[Stage]:
     for again in range(1, further + 1):
         yield Stage("multistart", partial(multistart, again=again), least, is_tiny)
     for stage in _iterations(search, problem, least):
-        yield stage._replace(suits=stage.suits & ~is_tiny)
+        yield stage._replace(suits=stage.suits & (~is_tiny | (search.effort == "thorough")))
 
 
 def _iterations(search: Search, problem: Problem, least_doubt: float) -> Iterator[Stage]:
