@@ -18,6 +18,8 @@ from ._tasks import LARGEST_GROUP, least_squares_task, soft_projection_task, ste
 
 _LARGEST_FIT = 160
 """With more rows than this, BLAS's blocked routines are quicker."""
+_MOST_ENTRIES_IN_A_FIT = 2**18
+"""Of Y; likewise."""
 _THIN_ROWS = range(2, 17)
 """BLAS does one row well, and from more than these on its repacking is repaid."""
 _ENTRIES_IN_A_CORES_CACHE = 2**17
@@ -71,7 +73,7 @@ def _least_squares(
     rounding: float,
 ) -> Any:
     (batch, channels, signals, m), count, width = y.shape, rows.shape[1], used.shape[1]
-    if count > _LARGEST_FIT:
+    if count > _LARGEST_FIT or signals * m > _MOST_ENTRIES_IN_A_FIT:
         return definition(backend, unit, y, rows, used, ridge, rounding)
     table, places = unit.column_table(rows)
     table, y, size = _on_host(backend, table), _on_host(backend, y), count // width
@@ -131,9 +133,8 @@ def _product(definition: Callable[..., Any], backend: Backend, rows: Array, matr
     (count, m), n = rows.shape, matrix.shape[1]
     if count in _THIN_ROWS and m * n > _THIN_PRODUCT_ENTRIES and rows.dtype == matrix.dtype:
         host = backend.to_host(matrix)
-        if host.dtype.kind == "f" and (
-            host.flags.c_contiguous or m * n <= _ENTRIES_IN_A_CORES_CACHE
-        ):
+        needs_no_large_copy = host.flags.c_contiguous or m * n <= _ENTRIES_IN_A_CORES_CACHE
+        if host.dtype.kind == "f" and needs_no_large_copy:
             return _thin_product(backend, _on_host(backend, rows), _on_host(backend, host))
     if (team := _threads.threads_for(count * m * n)) == 1 or rows.dtype != matrix.dtype:
         return definition(backend, rows, matrix)

@@ -58,39 +58,27 @@ def plain_search(
         survey, step = _Survey(None, True, is_again, False), 1
         if phi.ndim == 2:
             survey = _shared_survey(backend, problems, rules, batch, workspace)
+            # Several runs for each further thread, so that all finish at about the same time.
             step = min(-(-_SIGNALS_IN_A_RUN // signals), -(-batch // (4 * threads - 3)))
         step = 1 if is_again else step
         if not survey.is_sound:
             return False
-        precision = rules.precisions[survey.is_double]
-        criterion = rules.prices, rules.penalties, rules.room, sparsity is None, rules.enough
-        exchange = (
-            survey.gram, signals, rules.narrows, rules.nonnegative,
-            rules.most, precision.least_distance, precision.resolution, precision.least_gain,
-        )  # fmt: skip
-        fields = [-(-batch // step), *_survey_task(phi, rules, *survey[2:4]), survey.findings]
-        starts = rules.stays, len(rules.stays), rules.further_stays, *rules.further_stays.shape[:2]
-        fields += [
-            *criterion,
-            *exchange,
-            *starts,
-            y,
-            sparsity,
-            again,
-            batch,
-            step,
-            rules.precision,
-            *found,
-        ]
+        precision, stays = rules.precisions[survey.is_double], rules.further_stays
+        fields = [
+            -(-batch // step),
+            *_survey_task(phi, rules, survey.is_double, survey.keeps_columns), survey.findings,
+            # Criterion
+            rules.prices, rules.penalties, rules.room, sparsity is None, rules.enough,
+            # ExchangeSettings
+            survey.gram, signals, rules.narrows, rules.nonnegative, rules.most,
+            precision.least_distance, precision.resolution, precision.least_gain,
+            # The rest of PlainSearchTask
+            rules.stays, len(rules.stays), stays, *stays.shape[:2],
+            y, sparsity, again, batch, step, rules.precision, *found,
+        ]  # fmt: skip
+        dtype = _search_dtype(phi, survey.is_double)
         try:
-            run(
-                "plain_search",
-                fields,
-                _search_dtype(phi, survey.is_double),
-                threads,
-                pulse,
-                allocate,
-            )
+            run("plain_search", fields, dtype, threads, pulse, allocate)
         except MemoryError:  # the stages know how to make do with less
             return False
     return True

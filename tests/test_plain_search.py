@@ -87,6 +87,7 @@ def test_numpy_finds_what_the_stages_do(seed, shape, batch, snr_db, kind, size, 
     [
         ((40, 120, 9, 1), 20, "", 1),
         ((14, 40, 5, 2), 15, "", 1),
+        ((30, 90, 26, 200), None, "", 1),
         ((80, 200, 20, 3), 7, "", 1),
         ((70, 200, 36, 4), None, "", 1),
         ((50, 150, 9, 2), 12, "coherent", 1),

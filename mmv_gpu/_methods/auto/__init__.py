@@ -12,7 +12,7 @@ from mmv_gpu._methods import Method
 from mmv_gpu._methods.auto.count import Criterion
 from mmv_gpu._methods.auto.noise import count_in_any_noise
 from mmv_gpu._methods.auto.path import dominant_rows, whole_path
-from mmv_gpu._methods.auto.search import resume, search_afresh
+from mmv_gpu._methods.auto.search import search_afresh
 from mmv_gpu._methods.auto.state import Begun, Search
 
 EFFORTS = ("fast", "normal", "thorough")
@@ -39,8 +39,7 @@ def solve(
     elif problem.dominant:
         state = dominant_rows(search, unit)
     else:
-        nothing = np.zeros(problem.batch, np.int64)
-        state = resume(search, unit, begun) if begun else search_afresh(search, unit, nothing)
+        state = search_afresh(search, unit, np.zeros(problem.batch, np.int64), begun)
         if problem.sparsity is None and problem.noise_std is None:
             state = count_in_any_noise(search, whole, state)
     misfit = upload(problem.backend, state.misfit, unit.size)

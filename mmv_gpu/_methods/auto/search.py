@@ -173,15 +173,19 @@ def narrowed(search: Search, problem: Problem) -> tuple[Search, Problem]:
     return search._replace(criterion=criterion), narrow
 
 
-def search_afresh(search: Search, problem: Problem, iterations: HostArray) -> State:
-    """`find_rows` from no rows, on as few signals as will do, after so many `iterations` (B,)."""
+def search_afresh(
+    search: Search, problem: Problem, iterations: HostArray, begun: Begun | None = None
+) -> State:
+    """`find_rows` on as few signals as will do, after so many `iterations` (B,).
+
+    It starts from no rows, or from where the compiled search has `begun`.
+    """
     search, narrow = narrowed(search, problem)
-    state = find_rows(search, narrow, State.empty(narrow, iterations))
+    if begun is None:
+        state = State.empty(narrow, iterations)
+    else:
+        state = State.fitted(narrow, begun.groups, iterations + begun.iterations)
+        state = state._replace(gain=begun.gain)
+    state = find_rows(search, narrow, state, resumes=begun is not None)
     state = state if narrow is problem else state.refitted(problem)
     return within_constraints(search, problem, state)
-
-
-def resume(search: Search, problem: Problem, begun: Begun) -> State:
-    """`search_afresh`, for problems whose first stages are done."""
-    state = State.fitted(problem, begun.groups, begun.iterations)._replace(gain=begun.gain)
-    return within_constraints(search, problem, find_rows(search, problem, state, resumes=True))
