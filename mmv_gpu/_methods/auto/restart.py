@@ -68,10 +68,12 @@ class Restart:
         ranking = steps.ranking(now)
         state = state._replace(iterations=state.iterations + length)
         is_futile, noise = _finds_only_noise(search, problem, state, ranking, noise)
-        if is_futile.all():
+        # With the count given, even such a ranking may be near enough for the exchange.
+        is_tried = ~is_futile | (problem.sparsity is not None)
+        if not is_tried.any():
             return state
-        groups = top_groups(search, problem, ranking.scores, self.spare)[~is_futile]
-        state = only_where(~is_futile, partial(try_rows, search, groups=groups), problem, state)
+        groups = top_groups(search, problem, ranking.scores, self.spare)[is_tried]
+        state = only_where(is_tried, partial(try_rows, search, groups=groups), problem, state)
         if not later:
             return state
         going = ~is_futile & (doubt(search, problem, state) > self.doubt)
@@ -90,15 +92,17 @@ class Restart:
 def _finds_only_noise(
     search: Search, problem: Problem, state: State, ranking: Ranking, before: HostArray
 ) -> tuple[HostArray, HostArray]:
-    """(B,) each: whether a count has stalled at as much noise as the fit leaves; and that noise."""
-    has_fit = np.isfinite(state.gain) & (problem.sparsity is None) & (search.effort != "thorough")
-    if ranking.noise is None or not has_fit.any():
+    """(B,) each: whether it has stalled at as much noise as the fit leaves; and that noise."""
+    may_stop = np.isfinite(state.gain) & (search.effort != "thorough")
+    if problem.sparsity is not None:  # among incoherent columns, it may recover from a stall
+        may_stop &= ~problem.unit.is_incoherent
+    if ranking.noise is None or not may_stop.any():
         return np.zeros(problem.batch, bool), before
     noise, steady = download(problem.backend, ranking.noise, ranking.steady)
     free = search.criterion.free_samples(problem.positions, state.counts).mean(axis=1)
     has_stalled = (steady > 0) | (noise > before)
     has_stalled &= ~is_compressible(problem, state, weak_rows(search, problem, state))
-    return has_fit & has_stalled & (noise * free > _AS_MUCH_NOISE * state.misfit), noise
+    return may_stop & has_stalled & (noise * free > _AS_MUCH_NOISE * state.misfit), noise
 
 
 def within_budget(
