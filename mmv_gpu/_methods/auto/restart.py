@@ -70,11 +70,11 @@ class Restart:
         is_futile, noise = _finds_only_noise(search, problem, state, ranking, noise)
         # With the count given, even such a ranking may be near enough for the exchange.
         is_tried = ~is_futile | (problem.sparsity is not None)
-        if not is_tried.any():
-            return state
-        groups = top_groups(search, problem, ranking.scores, self.spare)[is_tried]
-        state = only_where(is_tried, partial(try_rows, search, groups=groups), problem, state)
-        if not later:
+        for wanted, use, spare in ((~is_tried, _fit_only, 0), (is_tried, try_rows, self.spare)):
+            if wanted.any():
+                groups = top_groups(search, problem, ranking.scores, spare)[wanted]
+                state = only_where(wanted, partial(use, search, groups=groups), problem, state)
+        if not later or is_futile.all():
             return state
         going = ~is_futile & (doubt(search, problem, state) > self.doubt)
         if going.any() and ranking.steady is not None:
@@ -136,6 +136,12 @@ def try_rows(search: Search, problem: Problem, state: State, groups: HostArray) 
     new = only_where(is_open & (search.effort != "thorough"), _with_gain, problem, new)
     new = only_where(doubt(search, problem, new) > 0, partial(improve, search), problem, new)
     return better_of(search, problem, state, new)
+
+
+def _fit_only(search: Search, problem: Problem, state: State, groups: HostArray) -> State:
+    """Weak rows that each fail the test may be worth their price together."""
+    new = State.fitted(problem, groups, state.iterations)
+    return better_of(search, problem, state, new._replace(gain=state.gain))
 
 
 def _with_gain(problem: Problem, state: State) -> State:

@@ -136,6 +136,7 @@ def _openings(problem: Problem) -> Iterator[Stage]:
         opening = Restart(partial(vamp, whitened=m <= _FEW_MEASUREMENTS), [steps + 2], 0, 0)
         yield Stage("VAMP", opening, 0, by_kernel, steps + 2)
     else:  # with more rows than this, only the long run of VAMP will do
+        steps += not unit.is_small  # there, one row missed costs as much as many steps
         is_easy = 2 * problem.sparsity * problem.group_size <= m
         opening = Restart(partial(message_passing, whitened=m <= _FEW_MEASUREMENTS), [steps], 0, 0)
         yield Stage("message passing", opening, 0, by_kernel & is_easy, steps)
