@@ -125,10 +125,11 @@ class Matrices:
 
     def place(self, dtype: Any, span: Members) -> Placed:
         """Φ for the problems in `span`, on the device in `dtype`."""
-        own = self.shape.per_problem
-        if own and not isinstance(span, slice):
-            return self._build(dtype, span)
-        key = (dtype, span.start, span.stop) if own and isinstance(span, slice) else (dtype, 0, 0)
+        own, key = self.shape.per_problem, (dtype, 0, 0)
+        if own:
+            if not isinstance(span, slice):  # scattered problems do not come again
+                return self._build(dtype, span)
+            key = (dtype, span.start, span.stop)
         if key in self._placed:
             return self._placed[key]
         placed = self._build(dtype, span if own else None)

@@ -98,11 +98,8 @@ class Results:
         """Begin from these; a problem that is still to be stored must have no rows there."""
         home = self._form.home
         self._flat = home.asarray(found.solution), home.asarray(found.support)
-        self.residual[:], self._iterations, self.status = (
-            found.residual,
-            found.iterations,
-            found.status,
-        )
+        self.residual[:] = found.residual
+        self._iterations, self.status = found.iterations, found.status
 
     def store(self, members: Members, outcome: Outcome, source: Backend) -> None:
         precision, residual = self._form.precision, source.to_host(outcome.residual)
@@ -142,11 +139,8 @@ class Results:
                 self._flat = home.put(solution, places, values), home.put(support, places, used)
 
     def _zeros(self) -> tuple[Array, Array]:
-        xp, device, (batch, n, columns) = (
-            self._form.home.xp,
-            self._form.home.device,
-            self._form.shape,
-        )
+        home, (batch, n, columns) = self._form.home, self._form.shape
+        xp, device = home.xp, home.device
         return (
             xp.zeros((batch * n + 1, columns), dtype=self._form.dtype, device=device),
             xp.zeros(batch * n + 1, dtype=xp.bool, device=device),

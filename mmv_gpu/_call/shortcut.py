@@ -155,7 +155,7 @@ def _shortcut_for(matrices: Matrices, request: Request) -> Shortcut | None:
     form = form_of(matrices, request)
     rules = plain_rules(
         (matrices.shape.m, *form.shape[1:]),
-        matrices.promote(request.y)[1],
+        form.complex_,
         None if sparsity is None else int(sparsity.max()),
         request.group_size,
         request.nonnegative,

@@ -6,6 +6,7 @@ from mmv_gpu._core.problem import Outcome, Problem
 from mmv_gpu._linalg.arrays import (
     HostArray,
     cast,
+    chosen_groups,
     nonzero_or_one,
     per_problem,
     rows_of,
@@ -31,9 +32,8 @@ def inflated_groups(problem: Problem, outcome: Outcome) -> HostArray:
     chosen &= (residual > problem.precision)[:, None]  # an exact fit has no noise to magnify
     if not chosen.any():
         return np.full(problem.batch, -1)
-    counts = chosen.sum(axis=1)
-    groups = np.argsort(~chosen, axis=1, kind="stable")[:, : counts.max()]
-    gram, norms, values = _chosen_groups(problem, outcome, groups)
+    counts, groups = chosen.sum(axis=1), chosen_groups(chosen)
+    gram, norms, values = _blocks_of(problem, outcome, np.maximum(groups, 0))
     misfit = residual[:, None] ** 2
 
     # With unit columns, a weak direction is a dependence, whatever the columns' units.
@@ -53,11 +53,11 @@ def inflated_groups(problem: Problem, outcome: Outcome) -> HostArray:
     noise_fit = variance * (freedom + 4 * np.sqrt(2 * freedom))
     inflated |= is_large & (weak_fit < noise_fit) & (strong_fit > _INFLATED**2 * noise_fit)
 
-    inflated &= np.take_along_axis(chosen, groups, 1)
+    inflated &= groups >= 0
     return np.where(inflated.any(axis=1), groups[np.arange(len(groups)), inflated.argmax(1)], -1)
 
 
-def _chosen_groups(
+def _blocks_of(
     problem: Problem, outcome: Outcome, groups: HostArray
 ) -> tuple[HostArray, HostArray, HostArray]:
     """Of the (B, W) `groups`, on the host: the Gram matrices of their unit columns
