@@ -13,6 +13,7 @@ import numpy as np
 from mmv_gpu._call.inputs import Members
 from mmv_gpu._call.matrices import Matrices
 from mmv_gpu._call.missing import Part
+from mmv_gpu._call.piece_order import PieceOrder
 from mmv_gpu._call.pieces import Plan, plan_overlap, plan_pieces, run_pieces, turn_on_device
 from mmv_gpu._call.problems import Problems
 from mmv_gpu._call.request import Request
@@ -43,6 +44,9 @@ class Job:
         self._saturated = np.zeros(self._batch, np.int64)
         self._inflated = np.full(self._batch, -1)
         self._bar: Any = None
+        self._credits: dict[str, float] = {}
+        self._order: PieceOrder | None = None
+        self._takes_turns = False
         self._turn: Callable[[], AbstractContextManager[object]] = nullcontext
         self._abandoned = ABANDONED.get()  # the pieces' threads have contexts of their own
 
@@ -61,6 +65,9 @@ class Job:
             if not self._batch:
                 return
             plan = self._plan(shares)
+            if plan.threads > 1:
+                self._order = PieceOrder()
+            self._takes_turns = plan.takes_turns
             if plan.takes_turns:  # a scan of Y on the host could take longer than the solve
                 self._turn = partial(turn_on_device, backend, threading.Lock())
             elif plan.size < self._batch:  # so that no work is lost to a NaN in a late piece
@@ -108,12 +115,16 @@ class Job:
         monitors, solved, missing = [], [], span.stop - span.start
         try:
             y = self._problems.fetch_y(span)
+            if self._takes_turns:  # a piece must not hold the device while it waits for another
+                self._wait_for_earlier(span, cancel)
             with self._turn():
                 for part, problem in self._problems.of(span, y):
-                    monitors.append(self._monitor(problem.batch, memory, cancel))
+                    monitors.append(self._monitor(span, problem.batch, memory, cancel))
                     solved.append((part.members, *self._solve(part, problem, monitors[-1])))
                     monitors[-1].report(problem.batch)
                     missing -= problem.batch
+            if self._order is not None:
+                self._order.mark_solved(span)
             for members, outcome, history in solved:
                 self._results.store(
                     slice(None) if self._request.path else members, outcome, history
@@ -124,9 +135,20 @@ class Job:
                 monitor.report(0)
             raise
         if missing:
-            self._monitor(missing, memory, None).report(missing)
+            self._monitor(span, missing, memory, None).report(missing)
 
-    def _monitor(self, batch: int, memory: int, cancel: threading.Event | None) -> Monitor:
+    def _wait_for_earlier(self, span: slice, cancel: threading.Event | None) -> None:
+        if self._order is not None and cancel is not None:
+            self._order.wait_for_earlier(span, cancel)
+
+    def _credits_for(self, span: slice, cancel: threading.Event | None) -> dict[str, float]:
+        """Pieces spend the credits in their order, so that threads cannot change an answer."""
+        self._wait_for_earlier(span, cancel)
+        return self._credits
+
+    def _monitor(
+        self, span: slice, batch: int, memory: int, cancel: threading.Event | None
+    ) -> Monitor:
         return Monitor(
             self._backend,
             batch,
@@ -135,6 +157,7 @@ class Job:
             bar=self._bar,
             cancel=cancel,
             abandoned=self._abandoned,
+            credits=partial(self._credits_for, span, cancel),
         )
 
     def _solve(

@@ -1,8 +1,8 @@
 """Cutting a batch into pieces that fit in memory, and running them."""
 
+import heapq
 import math
 import threading
-from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext, suppress
@@ -80,12 +80,12 @@ def run_pieces(
     """
     cancel = threading.Event() if plan.threads > 1 else None
     size, memory = plan.size, plan.memory
-    waiting = deque(spans(batch, size))
+    waiting = _WaitingPieces(batch, size)
     pools = backend.single_threaded if plan.threads > 1 else nullcontext
 
     def work() -> None:
         nonlocal size, memory
-        while span := _next_span(waiting, size):
+        while span := waiting.take(size):
             try:
                 solve_piece(span, memory, cancel)
             except Exception as error:
@@ -93,7 +93,7 @@ def run_pieces(
                 if count == 1 or not backend.is_out_of_memory(error):
                     raise
                 size, memory = min(size, (count + 1) // 2), memory // 2
-                waiting.appendleft(span)
+                waiting.put_back(span)
                 on_out_of_memory()
 
     def assist() -> None:
@@ -107,14 +107,26 @@ def run_pieces(
             _work_together(work, [assist] * (plan.threads - 1), cancel)
 
 
-def _next_span(waiting: deque[slice], size: int) -> slice | None:
-    try:
-        span = waiting.popleft()
-    except IndexError:
-        return None
-    if span.stop - span.start > size:
-        waiting.appendleft(slice(span.start + size, span.stop))
-    return slice(span.start, min(span.start + size, span.stop))
+class _WaitingPieces:
+    """Hands out the earliest first, since a later piece may wait for it."""
+
+    def __init__(self, batch: int, size: int) -> None:
+        self._bounds = [(span.start, span.stop) for span in spans(batch, size)]
+        self._lock = threading.Lock()
+
+    def take(self, size: int) -> slice | None:
+        """At most `size` problems, or None if none is left."""
+        with self._lock:
+            if not self._bounds:
+                return None
+            start, stop = heapq.heappop(self._bounds)
+            if stop - start > size:
+                heapq.heappush(self._bounds, (start + size, stop))
+        return slice(start, min(start + size, stop))
+
+    def put_back(self, span: slice) -> None:
+        with self._lock:
+            heapq.heappush(self._bounds, (span.start, span.stop))
 
 
 def _work_together(

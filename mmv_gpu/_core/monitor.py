@@ -1,6 +1,7 @@
 """What watches a running method: the progress bar, the history, and a request to stop."""
 
 import threading
+from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any
 
@@ -30,9 +31,12 @@ class Monitor:
         bar: Any = None,
         cancel: threading.Event | None = None,
         abandoned: threading.Event | None = None,
+        credits: Callable[[], dict[str, float]] = dict,
     ) -> None:
         self.memory = memory
         self.recording = history
+        self.credits = credits
+        """Gives the call's credit for each optional stage, once the earlier pieces are solved."""
         self._backend = backend
         self._batch = batch
         self._bar = bar
