@@ -81,29 +81,10 @@ def solve(
         A `Result` whose arrays are in the library and on the device that `y` came in. With
         `weights` or `noise_cov`, its `residual` compares the weighted and whitened norms.
     """
-    options = {
-        "method": method,
-        "max_iter": max_iter,
-        "tol": tol,
-        "start": start,
-        "noise_std": noise_std,
-        "false_alarm": false_alarm,
-        "weights": weights,
-        "noise_cov": noise_cov,
-        "nonnegative": nonnegative,
-        "sum_to_one": sum_to_one,
-        "group_size": group_size,
-        "ridge": ridge,
-        "include": include,
-        "progress": progress,
-        "history": history,
-        "probability": probability,
-        "memory_limit": memory_limit,
-        **settings,
-    }
-    given = read_y(y)
-    matrices = Matrices(phi, device, backend, y_home=given.home, y_shape=given.shape)
-    return Job(matrices, read_request(matrices, given, sparsity, **options)).run()
+    options = dict(locals())  # so that an option need not be named again
+    for name in ("phi", "y", "sparsity", "device", "backend", "settings"):
+        del options[name]
+    return _job(phi, y, sparsity, device, backend, options | settings).run()
 
 
 def solve_jsm2(
@@ -121,9 +102,7 @@ def solve_jsm2(
     operators; `y` is (M, J) or (B, M, J). The other arguments and the result are those of
     `solve`, with `method` "auto" or "admm".
     """
-    given = read_y(y)
-    matrices = Matrices(phis, device, backend, jsm2=True, y_home=given.home, y_shape=given.shape)
-    return Job(matrices, read_request(matrices, given, sparsity, **options)).run()
+    return _job(phis, y, sparsity, device, backend, options, jsm2=True).run()
 
 
 def solve_path(
@@ -140,9 +119,24 @@ def solve_path(
     `y` is one problem, (M,) or (M, J). The result is a batch of `max_sparsity` fits: entry i has at
     most i + 1 rows, or else just those of `include`. The other arguments are those of `solve`.
     """
+    return _job(phi, y, max_sparsity, device, backend, options, path=True).run()
+
+
+def _job(
+    phi: Array,
+    y: Array,
+    sparsity: Any,
+    device: object,
+    backend: str | None,
+    options: dict[str, Any],
+    *,
+    jsm2: bool = False,
+    path: bool = False,
+) -> Job:
+    """The checked call, for a Φ that serves it alone."""
     given = read_y(y)
-    matrices = Matrices(phi, device, backend, y_home=given.home, y_shape=given.shape)
-    return Job(matrices, read_request(matrices, given, max_sparsity, True, **options)).run()
+    matrices = Matrices(phi, device, backend, jsm2=jsm2, y_home=given.home, y_shape=given.shape)
+    return Job(matrices, read_request(matrices, given, sparsity, path, **options))
 
 
 class Solver:
@@ -159,8 +153,9 @@ class Solver:
         self._matrices = matrices = Matrices(phi, device, backend, lasting=True)
         worker = matrices.backend
         with worker._working_for(matrices.input.home), worker.context():
-            if matrices.is_surely_finite() and not matrices.shape.per_problem:
-                matrices.place(matrices.working_dtype(), slice(0, 1))
+            dtype = matrices.working_dtype(*matrices.promote())
+            if matrices.is_surely_finite(dtype) and not matrices.shape.per_problem:
+                matrices.place(dtype, slice(0, 1))
             worker.synchronize()  # a solve may come on another stream
 
     def __getstate__(self) -> dict[str, Any]:

@@ -34,13 +34,15 @@ class Job:
     """One solve. Pieces may finish in any order and in different threads."""
 
     def __init__(self, matrices: Matrices, request: Request) -> None:
+        self._plan = request.plan
+        self._options = request.plan.options
         self._matrices = matrices
         self._request = request
         self._backend = matrices.backend
-        self._dtype = matrices.working_dtype(request.y)
-        self._batch = request.shapes.batch
+        self._dtype = request.plan.dtype
+        self._batch = self._plan.shapes.batch
         self._results = Results(matrices, request)
-        self._problems = Problems(matrices, request, self._results.precision)
+        self._problems = Problems(matrices, request)
         self._saturated = np.zeros(self._batch, np.int64)
         self._inflated = np.full(self._batch, -1)
         self._bar: Any = None
@@ -64,7 +66,7 @@ class Job:
             self._problems.check_phi()
             if not self._batch:
                 return
-            plan = self._plan(shares)
+            plan = self._cut(shares)
             if plan.threads > 1:
                 self._order = PieceOrder()
             self._takes_turns = plan.takes_turns
@@ -75,30 +77,34 @@ class Job:
             run_pieces(backend, self._batch, plan, self._solve_piece, self._matrices.forget_pieces)
 
     def _progress_bar(self) -> Any:
-        if not self._request.progress:
+        if not self._options.progress:
             return nullcontext()
         from tqdm.auto import tqdm
 
-        return tqdm(total=self._batch, desc=self._request.method.name, unit="problem", miniters=0)
+        return tqdm(total=self._batch, desc=self._plan.method.name, unit="problem", miniters=0)
 
     def _operations_share_cores(self) -> bool:
         """Where compiled operations do the work, threads within them beat threads over pieces."""
-        shape, is_auto = self._matrices.shape, self._request.method.name == "auto"
+        shape, is_auto = self._matrices.shape, self._plan.method.name == "auto"
         is_small = shape.m * shape.n <= BLOCK_ENTRIES and not self._matrices.is_operator
         is_shared = self._problems.is_shared or self._batch == 1
         return is_auto and is_small and is_shared and is_compiled(self._backend, shared_cores)
 
-    def _plan(self, operations_share_cores: bool) -> Plan:
+    def _cut(self, operations_share_cores: bool) -> Plan:
         request, backend, shape = self._request, self._backend, self._matrices.shape
         if self._batch == 1:  # there is nothing to cut
-            return Plan(1, 1, request.memory_limit or sys.maxsize)
-        memory = request.memory_limit or int(_SHARE_OF_FREE_MEMORY * backend.free_memory())
-        columns = request.shapes.columns
+            return Plan(1, 1, self._options.memory_limit or sys.maxsize)
+        memory = self._options.memory_limit or int(_SHARE_OF_FREE_MEMORY * backend.free_memory())
+        columns = self._plan.shapes.columns
         rows = min(shape.m, shape.n)
-        widest = rows if request.sparsity is None else request.sparsity.max() * request.group_size
-        entries = request.method.workspace(rows, shape.n, int(widest), columns // request.channels)
+        widest = (
+            rows if request.sparsity is None else request.sparsity.max() * self._options.group_size
+        )
+        entries = self._plan.method.workspace(
+            rows, shape.n, int(widest), columns // request.channels
+        )
         entries = entries * request.channels + 3 * shape.m * columns
-        entries += request.nonnegative * pivoting_workspace(int(widest), columns)
+        entries += self._options.nonnegative * pivoting_workspace(int(widest), columns)
         each = entries * item_bytes(backend, widest_dtype(backend, self._dtype))
         each += self._problems.bytes_each()
         if each * self._batch > memory:
@@ -108,7 +114,7 @@ class Job:
             upload = shape.m * columns * item_bytes(backend, self._dtype)
             if overlapping := plan_overlap(backend, self._batch, each, memory, upload):
                 return overlapping
-        limits = (memory, shape.m * shape.n, request.method.cpu_piece_bytes)
+        limits = (memory, shape.m * shape.n, self._plan.method.cpu_piece_bytes)
         return plan_pieces(backend, self._batch, each, *limits, threaded)
 
     def _solve_piece(self, span: slice, memory: int, cancel: threading.Event | None) -> None:
@@ -127,7 +133,7 @@ class Job:
                 self._order.mark_solved(span)
             for members, outcome, history in solved:
                 self._results.store(
-                    slice(None) if self._request.path else members, outcome, history
+                    slice(None) if self._options.path else members, outcome, history
                 )
         except Exception:  # a retry takes these problems again
             self._results.forget(span)
@@ -153,7 +159,7 @@ class Job:
             self._backend,
             batch,
             memory,
-            history=self._request.history,
+            history=self._options.history,
             bar=self._bar,
             cancel=cancel,
             abandoned=self._abandoned,
@@ -164,17 +170,17 @@ class Job:
         self, part: Part, problem: Problem, monitor: Monitor
     ) -> tuple[Outcome, dict[str, HostArray]]:
         """The outcome, and any history."""
-        request, members, history = self._request, part.members, {}
-        outcome = request.method.solve(problem, monitor, **request.settings)
-        if not request.path and request.ridge is None:
+        members, history = part.members, {}
+        outcome = self._plan.method.solve(problem, monitor, **self._plan.settings)
+        if not self._options.path and not self._options.ridge:
             self._note_saturation(members, problem)
             if problem.group_size > 1:
                 self._inflated[members] = inflated_groups(problem, outcome)
-        if request.history:
+        if self._options.history:
             last = slice(-problem.batch, None)  # a path has the history of its largest fit
             residual = self._backend.to_host(outcome.residual)
             history = monitor.history(outcome.iterations[last], residual[last])
-        values = part.restored(self._backend, outcome.values, request.shapes.columns)
+        values = part.restored(self._backend, outcome.values, self._plan.shapes.columns)
         return outcome._replace(values=values), history
 
     def _note_saturation(self, members: Members, problem: Problem) -> None:
@@ -195,10 +201,10 @@ class Job:
                 "columns fits y equally well, so the support means little. Lower it, or pass None.",
                 UserWarning,
             ))  # fmt: skip
-        if self._request.group_size > 1 and (self._inflated >= 0).any():
+        if self._options.group_size > 1 and (self._inflated >= 0).any():
             found.append((self._describe_inflation(), UserWarning))
         if unfinished := np.count_nonzero(self._results.unfinished):
-            other = "" if self._request.method.name == "auto" else ", or use method='auto'"
+            other = "" if self._plan.method.name == "auto" else ", or use method='auto'"
             found.append((
                 f"{unfinished} of {self._results.batch} problems reached max_iter and hold the "
                 f"best solution so far. Raise max_iter or tol{other}.",
@@ -208,7 +214,7 @@ class Job:
 
     def _describe_inflation(self) -> str:
         # It names no problem, so that the pieces of a cluster's batch agree on the words.
-        group = "a chosen group" if self._request.shapes.is_batch else f"group {self._inflated[0]}"
+        group = "a chosen group" if self._plan.shapes.is_batch else f"group {self._inflated[0]}"
         return (
             f"the columns of {group} are nearly dependent, and its coefficients are large along "
             "a direction that phi barely sees, where noise decides them. Pass a ridge, such as "

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from mmv_gpu._call.covariance import Whitener, whitener_of
-from mmv_gpu._call.inputs import Input, check_finite, doubtful_blocks, read_with_gaps
+from mmv_gpu._call.inputs import check_finite, doubtful_blocks, read_with_gaps
 from mmv_gpu._call.missing import Part, picked
 from mmv_gpu._call.operators import Operators, holds_operators
+from mmv_gpu._call.recent import Recent
 from mmv_gpu._call.shapes import PhiShape
 from mmv_gpu._call.whitening import Whitening
 from mmv_gpu._devices import choose_backend, repays_a_gpu, with_our_kernels
@@ -34,6 +35,7 @@ from mmv_gpu.backend import Array, Backend
 _TEN_DIGITS = 1e10
 """A share found by subtraction has ten digits if it is so many times the rounding."""
 _SMALL_ORDER = 512
+_PLANS_KEPT = 32
 
 
 @dataclass
@@ -103,6 +105,7 @@ class Matrices:
         self._keep_pieces = lasting and not self.input.is_mapped
         self._placed: dict[tuple[Any, int, int], Placed] = {}
         self._is_finite = self.is_operator
+        self.plans: Recent[Any] = Recent(_PLANS_KEPT)
         if lasting and not self.is_operator and math.prod(self.shape.given) <= BLOCK_ENTRIES:
             with self.input.home.context():
                 copy = self.input.home.xp.asarray(self.input.array, copy=True)
@@ -113,34 +116,34 @@ class Matrices:
         """Φ as the caller gave it, or the copy that stands for it."""
         return self.input.array
 
-    def check_finite(self, y: Input, needed: Callable[[], HostArray] | None) -> None:
+    def check_finite(self, dtype: Any, needed: Callable[[], HostArray] | None) -> None:
         """Name the first NaN or infinity; with `needed`, the first in a row that it marks."""
         if self.is_operator:
             self._operators.check_finite(needed)
-        elif not self.is_surely_finite(y):
+        elif not self.is_surely_finite(dtype):
             check_finite(self.input, needed)
 
-    def is_surely_finite(self, y: Input | None = None) -> bool:
+    def is_surely_finite(self, dtype: Any) -> bool:
         if not self._is_finite:
-            self._is_finite = self._has_ordinary_norms(y) or not doubtful_blocks(self.input)
+            self._is_finite = self._has_ordinary_norms(dtype) or not doubtful_blocks(self.input)
         return self._is_finite
 
-    def _has_ordinary_norms(self, y: Input | None) -> bool:
+    def _has_ordinary_norms(self, dtype: Any) -> bool:
         """A proof that Φ is finite which costs no pass over it, as the solve needs the norms."""
         if self.shape.per_problem or self.shape.m > self.shape.n:
             return False
         with self.backend.context():
-            sensing = self.place(self.working_dtype(y), slice(0, 1)).sensing
+            sensing = self.place(dtype, slice(0, 1)).sensing
             return isinstance(sensing, DenseSensing) and sensing.ordinary_norms is not None
 
-    def promote(self, y: Input | None = None) -> tuple[bool, bool]:
-        """Whether a result for `y` is in double precision, and whether it is complex."""
-        phi, y = self.input, y or self.input
-        return phi.double or y.double, (phi.complex_ or y.complex_) and not self.has_real_model
+    def promote(self, y_is_double: bool = False, y_is_complex: bool = False) -> tuple[bool, bool]:
+        """Whether the result for such a Y is in double precision, and whether it is complex."""
+        double = self.input.double or y_is_double
+        complex_ = (self.input.complex_ or y_is_complex) and not self.has_real_model
+        return double, complex_
 
-    def working_dtype(self, y: Input | None = None) -> Any:
-        """The dtype in which methods see Φ and `y`."""
-        double, complex_ = self.promote(y)
+    def working_dtype(self, double: bool, complex_: bool) -> Any:
+        """The dtype in which methods see Φ and Y, for a result of that kind."""
         dtype = dtype_for(
             self.backend, double=double and self.backend.has_double, complex_=complex_
         )

@@ -13,12 +13,11 @@ from mmv_gpu._call.missing import Part, picked
 from mmv_gpu._call.request import Request
 from mmv_gpu._call.samples import independent_samples
 from mmv_gpu._call.whitening import Whitening, whitening_for
+from mmv_gpu._core.plan import Plan
 from mmv_gpu._core.problem import Problem
 from mmv_gpu._linalg.arrays import (
     HostArray,
     contiguous,
-    dtype_for,
-    is_double,
     item_bytes,
     ordinary_norms,
     safe_norms,
@@ -31,12 +30,13 @@ from mmv_gpu.backend import Array
 class Problems:
     """Moves Φ and Y to the device, whitens them and reduces a tall Φ. Threads may share it."""
 
-    def __init__(self, matrices: Matrices, request: Request, precision: float) -> None:
+    def __init__(self, matrices: Matrices, request: Request) -> None:
+        self._plan = request.plan
+        self._options = request.plan.options
         self._matrices = matrices
         self._request = request
-        self._precision = precision
         self._backend = matrices.backend
-        self._dtype = matrices.working_dtype(request.y)
+        self._dtype = request.plan.dtype
         self._weighs_each = request.weights is not None and request.weights.per_problem
         self.is_shared = not (matrices.shape.per_problem or self._weighs_each)
         self._lock = threading.RLock()
@@ -46,7 +46,7 @@ class Problems:
     def check_phi(self) -> None:
         """Name the first entry of Φ that is needed and not finite."""
         weights = self._request.weights
-        self._matrices.check_finite(self._request.y, weights.needed_of_phi if weights else None)
+        self._matrices.check_finite(self._dtype, weights.needed_of_phi if weights else None)
 
     def check_y(self) -> None:
         """Name the first entry of Y that is needed and not finite."""
@@ -68,10 +68,7 @@ class Problems:
 
     def fetch_y(self, span: slice) -> Array:
         """The signals of the problems in `span`, on the device: (B, J, M)."""
-        backend, dtype = self._backend, self._dtype
-        if self._matrices.has_real_model:
-            dtype = dtype_for(backend, double=is_double(backend, dtype), complex_=True)
-        return self._signals(self._request.y, dtype, span)
+        return self._signals(self._request.y, self._plan.y_dtype, span)
 
     def of(self, span: slice, y: Array) -> Iterator[tuple[Part, Problem]]:
         """The problems in `span` that are not missing: at once, unless weights keep them apart."""
@@ -102,7 +99,7 @@ class Problems:
         """Methods rely on as many rows as the columns that they are asked for."""
         request = self._request
         most = 0 if request.sparsity is None else int(request.sparsity.max())
-        return max(most, len(request.include), 1) * request.group_size
+        return max(most, len(self._options.include), 1) * self._options.group_size
 
     def _kinds(self, whitening: Whitening) -> HostArray:
         """(B,): equal for the problems that can be solved together.
@@ -112,7 +109,7 @@ class Problems:
         """
         if self._matrices.is_operator:
             return np.arange(len(whitening.live))
-        if self._request.method.name != "auto":
+        if self._plan.method.name != "auto":
             return np.asarray(whitening.live.max(axis=1))
         n = self._matrices.shape.n
         return np.where(whitening.live.max(axis=1) > n, _tall_measurements(whitening, n), 0)
@@ -137,11 +134,11 @@ class Problems:
         if size is None:
             self.check_y()
             size = safe_norms(backend, flat, -1)
-        counts = request.method.name == "auto" and request.sparsity is None
+        counts = self._plan.method.name == "auto" and request.sparsity is None
         samples = independent_samples(placed, y) if counts and placed.basis is not None else None
         # The count looks at how the noise differs between the signals.
         y, outside, beyond = placed.reduce(y, size, counts and y.shape[1] * y.shape[2] > 1)
-        if request.method.name != "auto":  # which reads either order
+        if self._plan.method.name != "auto":  # which reads either order
             y = contiguous(backend, y)
         noise_std = own(request.noise_std)
         if noise_std is not None and self._matrices.has_real_model:
@@ -156,22 +153,30 @@ class Problems:
             size=size,
             outside=outside,
             measurements=measurements,
-            precision=self._precision,
+            precision=self._plan.precision,
             positions=np.arange(y.shape[0]),
             sparsity=own(request.sparsity),
             noise_std=noise_std,
             start=start,
-            group_size=request.group_size,
-            nonnegative=request.nonnegative,
-            sum_to_one=request.sum_to_one,
-            ridge=None if request.ridge is None else upload(backend, request.ridge, unit.scale),
-            include=request.include,
-            dominant=request.dominant,
-            path=request.path,
-            probability="probability" in request.features,
+            options=self._options,
+            plan=self._plan_for(y),
+            ridge=self._ridge(unit.scale),
             beyond=beyond,
             samples=samples,
         )
+
+    def _plan_for(self, y: Array) -> Plan:
+        """The method's plan for a piece with this `y`. It is kept where `Plan` says."""
+        has_one_sparsity = self._request.sparsity is self._plan.sparsity
+        if self.is_shared and has_one_sparsity and self._request.weights is None:
+            return self._plan.kept(("piece", y.shape[0]), Plan)
+        return Plan()
+
+    def _ridge(self, like: Array) -> Array | None:
+        """(N,), in the precision of `like`."""
+        if not self._options.ridge:
+            return None
+        return upload(self._backend, np.full(self._matrices.shape.n, self._options.ridge), like)
 
     def _place(self, part: Part, whitening: Whitening | None) -> Placed:
         if whitening is None:
@@ -188,7 +193,7 @@ class Problems:
         return xp.concat([xp.real(y), xp.imag(y)], axis=-1) if has_real_model else y
 
     def _signals(self, given: Input, dtype: object, span: slice) -> Array:
-        shapes, backend = self._request.shapes, self._backend
+        shapes, backend = self._plan.shapes, self._backend
         array = given.fetch(backend, dtype, span if shapes.is_batch else None)
         return shapes.to_signals(backend, array)
 

@@ -14,9 +14,6 @@ from mmv_gpu._linalg.operations import elementwise
 from mmv_gpu._result import Result, Status, from_rows
 from mmv_gpu.backend import Array
 
-# The relative residuals that count as exact, a few thousand and a few dozen roundings.
-_EXACT_IN_DOUBLE = 1e-12
-_EXACT_IN_SINGLE = 4e-6
 _STATUSES = tuple(Status)
 _EXACT, _CONVERGED, _MAX_ITER = map(int, Status)  # NumPy is slow to take an enum
 
@@ -35,12 +32,13 @@ class Results:
     """Filled by any thread in any order."""
 
     def __init__(self, matrices: Matrices, request: Request) -> None:
+        self._plan = request.plan
+        self._options = request.plan.options
         self._request, self._source, self._home = request, matrices.backend, request.y.home
-        double, self._complex = matrices.promote(request.y)
-        self._double = double and self._source.has_double and self._home.has_double
-        self.precision = _EXACT_IN_DOUBLE if self._double else _EXACT_IN_SINGLE
-        self._is_batch = request.shapes.is_batch or request.path
-        self._shape = request.solution_shape
+        self._complex = self._plan.is_complex
+        self._double = self._plan.is_double
+        self._is_batch = self._plan.shapes.is_batch or self._options.path
+        self._shape = self._plan.solution_shape
         self.batch = self._shape[0] if self._is_batch else 1
         self._check_room()
         self._pieces: dict[int, tuple[HostArray, _Piece]] = {}
@@ -53,7 +51,7 @@ class Results:
     def _check_room(self) -> None:
         """For one row of each problem, which is the least that a result holds."""
         entry = (4 + 4 * self._double) * (1 + self._complex)
-        needed = self.batch * (32 + entry * self._request.shapes.columns)
+        needed = self.batch * (32 + entry * self._plan.shapes.columns)
         if needed > 2**24 and needed > (free := self._home.free_memory()):
             raise MemoryError(
                 f"the result of {self.batch} problems needs at least {needed} bytes, but "
@@ -64,14 +62,14 @@ class Results:
         source, numbers = self._source, np.arange(self.batch)[members]
         if outcome.overflowed is not None and outcome.overflowed.any():
             raise FloatingPointError(
-                f"method {self._request.method.name!r} overflowed on problem "
+                f"method {self._plan.method.name!r} overflowed on problem "
                 f"{numbers[outcome.overflowed][0]}; rescale phi and y, "
                 "pass them in double precision, or use the default method"
             )
         real = dtype_for(source, double=self._double, complex_=False)
         dtype = dtype_for(source, double=self._double, complex_=self._complex)
         stopped = source.asarray(outcome.stopped)
-        residual, status = _ending(source, outcome.residual, stopped, self.precision, real)
+        residual, status = _ending(source, outcome.residual, stopped, self._plan.precision, real)
         chances = None if outcome.probability is None else cast(source, outcome.probability, real)
         piece = outcome.rows, cast(source, outcome.values, dtype), residual, status, chances
         moved = _Piece(*(None if one is None else move(one, source, self._home) for one in piece))
@@ -96,7 +94,7 @@ class Results:
                 width = int(np.count_nonzero((home.to_host(rows) >= 0).any(axis=0)))
                 rows, values = rows[:, :width], values[:, :width, :]
             numbers: tuple[Any, ...] = residual, home.asarray(self._iterations), status
-            if len(self._request.shapes.y) == 1:
+            if len(self._plan.shapes.y) == 1:
                 values = values[..., 0]
             if not self._is_batch:
                 rows, values = rows[0, :], values[0, ...]
@@ -104,8 +102,8 @@ class Results:
                 numbers = home.to_host(residual).item(), self._iterations.item(), status
                 chances = None if chances is None else chances[0, :]
             fields = dict(zip(("residual", "iterations", "status"), numbers, strict=True))
-            fields["history"] = self._history() if self._request.history else None
-        fields |= {"method": self._request.method.name, "device": self._source.label}
+            fields["history"] = self._history() if self._options.history else None
+        fields |= {"method": self._plan.method.name, "device": self._source.label}
         if chances is not None:
             fields |= {"probability": chances, "_rivals": None if self._is_batch else self._rivals}
         return from_rows(Result, self._shape, rows, values, self._runs_on, **fields)
@@ -118,13 +116,13 @@ class Results:
         width = max((piece.rows.shape[1] for _, piece in self._pieces.values()), default=0)
         dtype = dtype_for(home, double=self._double, complex_=self._complex)
         real = dtype_for(home, double=self._double, complex_=False)
-        shapes = (width,), (width, self._request.shapes.columns), (), ()
+        shapes = (width,), (width, self._plan.shapes.columns), (), ()
         kinds, fills = (xp.int64, dtype, real, xp.int64), (-1, 0, 0, _EXACT)
         whole = [
             xp.full((self.batch, *shape), fill, dtype=kind, device=home.device)
             for shape, kind, fill in zip(shapes, kinds, fills, strict=True)
         ]
-        chances = self._of_missing(real) if "probability" in self._request.features else None
+        chances = self._of_missing(real) if self._options.probability else None
         while self._pieces:
             numbers, (rows, values, *others, own) = self._pieces.popitem()[1]
             parts = padded(home, rows, width, fill=-1), padded(home, values, width, axis=1), *others
@@ -135,9 +133,11 @@ class Results:
 
     def _of_missing(self, dtype: Any) -> Array:
         """(B, N): the probabilities where Y is missing, which are as where it is zero."""
-        request, xp = self._request, self._home.xp
-        groups = np.arange(request.shapes.phi.n) // request.group_size
-        is_included = self._home.asarray(np.tile(np.isin(groups, request.include), (self.batch, 1)))
+        xp = self._home.xp
+        groups = np.arange(self._plan.shapes.phi.n) // self._options.group_size
+        is_included = self._home.asarray(
+            np.tile(np.isin(groups, self._options.include), (self.batch, 1))
+        )
         return xp.astype(is_included, dtype)
 
     def _history(self) -> dict[str, Array]:

@@ -1,9 +1,11 @@
 """What a method is given, and what it hands back."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from mmv_gpu._core.options import Options
+from mmv_gpu._core.plan import Plan
 from mmv_gpu._linalg.arrays import (
     HostArray,
     energy,
@@ -16,13 +18,7 @@ from mmv_gpu._sensing.unit import UnitSensing
 from mmv_gpu.backend import Array, Backend
 
 
-class Problem(NamedTuple):
-    """A checked batch of problems, on the device and in one dtype.
-
-    A tall dense Φ has been replaced by the square factor of its QR decomposition, and Y by its
-    coordinates in that basis; `outside` and `measurements` remember what that left out.
-    """
-
+class _Fields(NamedTuple):
     sensing: Sensing
     unit: UnitSensing
     """Φ with unit columns; at unit scale, the same object as `sensing`."""
@@ -38,31 +34,68 @@ class Problem(NamedTuple):
     """The relative residual that counts as exact."""
     positions: HostArray
     """(B,): each problem's place in the batch that the method was called with."""
+    options: Options
+    plan: Plan
+    """Where a method keeps what it need not work out again for the next such call."""
     sparsity: HostArray | None = None
     """(B,), in groups."""
     noise_std: HostArray | None = None
     """(B,), in the units of `y`."""
     start: Array | None = None
     """(B, C, J, N)."""
-    group_size: int = 1
-    nonnegative: bool = False
-    sum_to_one: bool = False
     ridge: Array | None = None
     """(N,): the misfit also holds Σ ridgeᵢ·‖Φᵢ‖²·‖Sᵢ‖²."""
-    include: tuple[int, ...] = ()
-    """The groups that every answer holds."""
-    dominant: bool = False
-    """Whether an unknown count is that of the rows which stand out from the model's own error."""
-    path: bool = False
-    """Whether the answer is a batch, with the one problem's best fit for every count."""
-    probability: bool = False
-    """Whether the outcome also says how sure each row is."""
     beyond: Array | None = None
     """(B, C, J, ·): the part of Y that `outside` measures, where the count needs it."""
     samples: HostArray | None = None
     """(B, C): those of the `measurements` that are neither zero nor copies, if not all are."""
     y_scale: Array = None
     """(B,): at unit scale, what Y has been divided by."""
+
+
+class Problem(_Fields):
+    """A checked batch of problems, on the device and in one dtype.
+
+    A tall dense Φ has been replaced by the square factor of its QR decomposition, and Y by its
+    coordinates in that basis; `outside` and `measurements` remember what that left out.
+    """
+
+    __slots__ = ()
+
+    def _replace(self, **changes: Any) -> "Problem":  # type: ignore[override]
+        """A copy with other values for some fields, or for some of its `options`."""
+        if names := (changes.keys() & Options._fields) - {"ridge"}:
+            options = {name: changes.pop(name) for name in names}
+            changes["options"] = self.options._replace(**options)
+        return _Fields._replace(self, **changes)  # type: ignore[return-value]
+
+    @property
+    def group_size(self) -> int:
+        return self.options.group_size
+
+    @property
+    def nonnegative(self) -> bool:
+        return self.options.nonnegative
+
+    @property
+    def sum_to_one(self) -> bool:
+        return self.options.sum_to_one
+
+    @property
+    def include(self) -> tuple[int, ...]:
+        return self.options.include
+
+    @property
+    def dominant(self) -> bool:
+        return self.options.dominant
+
+    @property
+    def path(self) -> bool:
+        return self.options.path
+
+    @property
+    def probability(self) -> bool:
+        return self.options.probability
 
     @property
     def backend(self) -> Backend:
@@ -74,7 +107,7 @@ class Problem(NamedTuple):
 
     @property
     def groups(self) -> int:
-        return self.sensing.shape[1] // self.group_size
+        return self.sensing.shape[1] // self.options.group_size
 
     def zeros(self) -> Array:
         """The zero solution, (B, C, J, N)."""

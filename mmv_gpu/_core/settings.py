@@ -61,11 +61,10 @@ def read_noise_std(value: Any, batch: int) -> HostArray:
     return np.broadcast_to(values, batch).astype(np.float64)
 
 
-def read_ridge(value: Any, n: int) -> HostArray | None:
-    """One ridge for each of `n` rows, or None if all are zero."""
+def read_ridge(value: Any, n: int) -> float | tuple[float, ...]:
+    """One ridge for all of the `n` rows, or else one for each."""
     if value is None or isinstance(value, numbers.Number | str):
-        common = real_number("ridge", 0.0 if value is None else value)
-        return np.full(n, common) if common else None
+        return real_number("ridge", 0.0 if value is None else value)
     values = to_numpy(value)
     if values.dtype.kind not in "iuf" or values.shape not in ((), (n,)):
         raise ValueError(
@@ -75,7 +74,7 @@ def read_ridge(value: Any, n: int) -> HostArray | None:
     ridge = np.broadcast_to(values, n).astype(np.float64)
     for row in np.flatnonzero(~(np.isfinite(ridge) & (ridge >= 0)))[:1]:
         raise ValueError(f"ridge must be finite and at least 0, not {ridge[row]} (row {row})")
-    return ridge if ridge.any() else None
+    return float(ridge[0]) if (ridge == ridge[0]).all() else tuple(ridge.tolist())
 
 
 def read_include(value: Any, groups: int) -> tuple[int, ...]:
