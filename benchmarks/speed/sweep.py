@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
+from benchmarks.problems import GROUP_SIZE, Case
 from benchmarks.records import Row
-from benchmarks.speed.cases import GROUP_SIZE, KINDS, Case
 from benchmarks.speed.cells import against, summary
 from benchmarks.speed.contestants import OURS, UNTOLD
 from benchmarks.speed.race import processes_for, race
 
+KINDS = ("", "coherent", "0/1", "complex", "non-negative", "grouped", "own Φ")
 _FORMS = (*KINDS, "tall", "many signals")
 _FOR_SPAMS = ("", "coherent", "0/1")
 _WORK = 1e9

@@ -5,12 +5,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mmv_gpu as mmv
-from benchmarks import operators, probability, problems, published, recovery
+from benchmarks import operators, probability, published, recovery
 from benchmarks.paper import drawing, running
 from benchmarks.paper.experiments import EXPERIMENTS, Experiment, Point
+from benchmarks.problems import Case
 from benchmarks.records import load
 from benchmarks.speed import race, sweep
-from benchmarks.speed.cases import KINDS, Case, check
+from benchmarks.speed.cases import check
 
 
 @pytest.mark.parametrize("plain", [published.with_full_inverse, published.with_smw])
@@ -73,7 +74,7 @@ def test_a_race_checks_every_answer():
 
 def test_the_sweep_draws_solvable_problems_of_every_kind():
     cases = sweep.random_cases(9, seed=0)
-    assert {case.kind for case in cases} == set(KINDS)
+    assert {case.kind for case in cases} == set(sweep.KINDS)
     for case in cases:
         phi, y, truth = case._replace(batch=2, snr_db=None).draw(0)
         assert check(mmv.solve(phi, y, case.k, **case.options).solution, truth)["error"] < 1e-9
@@ -87,11 +88,9 @@ def test_the_reliability_of_chances_that_are_too_high():
 
 
 def test_the_recovery_verdict_can_go_both_ways():
-    def case(k):
-        return recovery.Case("", lambda random: problems.draw(60, 20, k, 1, None, random))
-
-    assert recovery.is_recovered(case(3), 0)
-    assert not recovery.is_recovered(case(18), 0)
+    for k, expected in (3, 4), (18, 0):
+        counts = recovery.recovered(Case(60, 20, k, 1), is_given=True, seeds=range(4))
+        assert counts == {"one by one": expected, "as one batch": expected}
 
 
 def test_the_operator_benchmark(tmp_path):

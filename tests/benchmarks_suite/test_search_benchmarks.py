@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 
 from benchmarks import ablation
+from benchmarks.quality import cells
 from benchmarks.records import load
 from benchmarks.speed import options, patches
 from mmv_gpu._methods.auto import search
 
 
 def test_the_ablation_shows_what_a_stage_is_worth(tmp_path):
-    ablation.main(["--draws", "1", "--kinds", "1", "--out", str(tmp_path)])
+    ablation.main(["--only", "100, 20, 4, 2 × 1000", "--out", str(tmp_path)])
     lost = {row["without"]: row["lost"] for row in load(tmp_path / "ablation.json")["summary"]}
     assert lost["nothing"] == 0
     assert lost["the test for coincidence"] > 0
@@ -24,8 +25,9 @@ def test_the_ablation_names_every_stage(monkeypatch):
         return ()
 
     monkeypatch.setattr(search, "stages", noted)
-    for kind in ablation.KINDS[-2:]:
-        ablation.measure(kind, "sparsity", range(1))
+    for cell in cells.CELLS:
+        if cell.case.kind in ("line array", "near twins"):
+            cells.draw(cell).solve()
     assert names == set(ablation.STAGES)
 
 
