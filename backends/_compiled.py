@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,13 @@ from numpy.typing import NDArray
 
 from mmv_gpu.backend import Array, Backend
 
+from ._namespace import xp as numpy_namespace
 from ._native import native_module, reserved_threads, reserving, run, threads_for
 from ._tasks import (
     LARGEST_GROUP,
-    Memory,
     columns_fields,
     least_squares_task,
-    restore_task,
+    restore_rows_task,
     soft_projection_task,
     stepwise_task,
 )
@@ -47,13 +46,14 @@ def host_operations() -> Mapping[str, Callable[..., Any]]:
     return {} if native_module() is None else _OPERATIONS
 
 
-def _on_host(backend: Backend, array: Array) -> NDArray[Any]:
-    array = array if isinstance(array, np.ndarray) else backend.to_host(array)
-    return array if array.flags.c_contiguous and array.flags.aligned else np.array(array, order="C")
+def _host_dtype(backend: Backend, dtype: Any) -> Any:
+    if backend.xp is numpy_namespace:
+        return np.dtype(dtype)
+    return backend.to_host(backend.xp.empty(0, dtype=dtype)).dtype
 
 
-def _memory(backend: Backend) -> Memory:
-    return Memory(partial(_on_host, backend), backend.to_host, np)
+def _for_backend(backend: Backend, outputs: tuple[Array, ...]) -> tuple[Array, ...]:
+    return outputs if backend.xp is numpy_namespace else tuple(map(backend.asarray, outputs))
 
 
 def _stepwise(
@@ -64,21 +64,22 @@ def _stepwise(
     rules: Any,
     pulse: Callable[[], None],
 ) -> Any:
-    (problems, _, m, n), (batch, channels, signals, _) = columns.matrix.shape, start.residual.shape
     if columns.blocks.shape[-1] > LARGEST_GROUP:
         return definition(backend, columns, start, rules, pulse)
+    problems, _, m, n = columns.matrix.shape
+    batch, channels, signals, _ = start.residual.shape
     # BLAS reads a larger Φ once for the whole batch.
     by_blas = problems == 1 and m * n > _ENTRIES_IN_A_CORES_CACHE
     correlations = start.correlations(backend, columns) if by_blas else None
-    work = batch * start.groups.shape[1] * int(rules.most.max()) * n * (channels * signals + 8)
+    fields, found = stepwise_task(np, columns, start, rules, correlations)
+    work = batch * fields["start_count"] * fields["width"] * n * (channels * signals + 8)
     threads = threads_for(backend, batch, work)
-    in_a_run = min(_SIGNALS_IN_A_RUN // signals, batch // (8 * threads))
-    in_a_run = max(in_a_run, 1) if problems == channels == 1 else 1
-    fields, found, _ = stepwise_task(
-        _memory(backend), columns, start, rules, correlations, in_a_run
-    )
-    run("stepwise", fields, backend.to_host(columns.blocks).dtype, threads, pulse)
-    return tuple(map(backend.asarray, found))
+    if batch > 1 and problems == channels == 1:
+        in_a_run = max(min(_SIGNALS_IN_A_RUN // signals, batch // (8 * threads)), 1)
+        fields["run"] = in_a_run
+        fields["batch"] = math.ceil(batch / in_a_run)
+    run(backend, "stepwise", _host_dtype(backend, columns.blocks.dtype), fields, threads, pulse)
+    return _for_backend(backend, found)
 
 
 def _row_chances(
@@ -90,46 +91,66 @@ def _row_chances(
     options: Any,
     pulse: Callable[[], None],
 ) -> Any:
-    n, (batch, channels, signals, _) = columns.matrix.shape[3], start.residual.shape
-    size, width = columns.blocks.shape[-1], start.groups.shape[-1]
+    size = columns.blocks.shape[-1]
     if size > LARGEST_GROUP:
         return definition(backend, columns, start, model, options, pulse)
-    memory, dtype = _memory(backend), backend.to_host(columns.blocks).dtype
+    batch, channels, signals, _ = start.residual.shape
+    n = columns.matrix.shape[3]
+    width = start.groups.shape[-1]
+    dtype = _host_dtype(backend, columns.blocks.dtype)
     chances = np.empty((batch, n // size), np.finfo(dtype).dtype)
-    given = start.correlations(backend, columns), start.misfit, start.groups
-    fields = [
-        batch, *columns_fields(memory, columns, signals, width, options.nonnegative),
-        *map(memory.optional, (*given, np.stack(model, axis=1), options.ridge)),
-        options.fixed, options.rounds, options.least_odds, options.least_overlap, chances,
-    ]  # fmt: skip
+    fields = {
+        "batch": batch,
+        "columns": columns_fields(columns, signals, width, options.nonnegative),
+        "correlations": start.correlations(backend, columns),
+        "misfit": start.misfit,
+        "groups": start.groups,
+        "models": model._asdict(),
+        "ridge": options.ridge,
+        "fixed": options.fixed,
+        "rounds": options.rounds,
+        "least_odds": options.least_odds,
+        "least_overlap": options.least_overlap,
+        "chances": chances,
+    }
     work = batch * width * n * (channels * signals + 8)
-    run("row_chances", fields, dtype, threads_for(backend, batch, work), pulse)
+    run(backend, "row_chances", dtype, fields, threads_for(backend, batch, work), pulse)
     return backend.asarray(chances)
 
 
 def _least_squares(
     definition: Callable[..., Any], backend: Backend, unit: Any, y: Array, groups: Array, terms: Any
 ) -> Any:
-    (batch, channels, signals, m), count = y.shape, groups.shape[1] * terms.size
+    batch, channels, signals, m = y.shape
+    count = groups.shape[1] * terms.size
     if count > _LARGEST_FIT or signals * m > _MOST_ENTRIES_IN_A_FIT or terms.size > LARGEST_GROUP:
         return definition(backend, unit, y, groups, terms)
     table, is_own = unit.column_table(groups, terms.size)
-    fields, fit, blocks = least_squares_task(_memory(backend), table, is_own, y, groups, terms)
+    dtype = _host_dtype(backend, y.dtype)
+    fields, found = least_squares_task(np, dtype, table, is_own, y, groups, terms)
     work = batch * channels * (m + 32) * count * (count + 4 * signals)
-    run("least_squares", fields, blocks.dtype, threads_for(backend, batch, work))
-    return tuple(map(backend.asarray, fit)), backend.asarray(blocks)
+    run(backend, "least_squares", dtype, fields, threads_for(backend, batch, work))
+    found = _for_backend(backend, found)
+    return found[:-1], found[-1]
 
 
 def _restore_rows(
-    definition: Callable[..., Any], backend: Backend, groups: Array, answer: Array, *others: Any
+    definition: Callable[..., Any],
+    backend: Backend,
+    groups: Array,
+    answer: Array,
+    column_scale: Array,
+    y_scale: Array,
+    dtype: Any,
 ) -> Any:
-    if groups.shape[1] > _LARGEST_FIT:  # its sort takes W² steps
-        return definition(backend, groups, answer, *others)
-    column_scale, y_scale, dtype = others
-    dtype = backend.to_host(backend.xp.empty(0, dtype=dtype)).dtype
-    fields, found = restore_task(_memory(backend), groups, answer, column_scale, y_scale, dtype)
-    run("restore_rows", fields, dtype, threads_for(backend, fields[0], 16 * found[1].size))
-    return tuple(map(backend.asarray, found))
+    batch, width = groups.shape
+    if width > _LARGEST_FIT:  # its sort takes W² steps
+        return definition(backend, groups, answer, column_scale, y_scale, dtype)
+    dtype = _host_dtype(backend, dtype)
+    fields, found = restore_rows_task(np, dtype, groups, answer, column_scale, y_scale)
+    work = 16 * fields["values"].size
+    run(backend, "restore_rows", dtype, fields, threads_for(backend, batch, work))
+    return _for_backend(backend, found)
 
 
 def _active_set(
@@ -142,34 +163,43 @@ def _active_set(
     is_stationary: bool,
 ) -> Any:
     *systems, signals, rows = start.shape
-    given = (system.gram, system.weights, descent, start, slack)
-    shapes = [(rows, rows), (1, rows), (signals, rows), (signals, rows), (signals, 1)]
-    arrays: list[Any] = [
-        None if one is None else _on_host(backend, backend.xp.broadcast_to(one, (*systems, *shape)))
-        for one, shape in zip(given, shapes, strict=True)
-    ]
-    answer = np.empty(start.shape, arrays[0].dtype)
-    gains = np.empty(answer.shape[:-1], answer.dtype)
-    blocks = math.prod(systems) * -(-signals // _SIGNALS_IN_A_BLOCK)
-    fields = [blocks, *arrays, answer, gains]
-    fields += [signals, _SIGNALS_IN_A_BLOCK, rows, is_stationary, system.most_steps]
-    fields += [float(system.rounding)]
+
+    def for_each_system(array: Array, *shape: int) -> Array:
+        return None if array is None else backend.xp.broadcast_to(array, (*systems, *shape))
+
+    dtype = _host_dtype(backend, system.gram.dtype)
+    answer = np.empty(start.shape, dtype)
+    gains = np.empty(answer.shape[:-1], dtype)
+    blocks = math.prod(systems) * math.ceil(signals / _SIGNALS_IN_A_BLOCK)
+    fields = {
+        "batch": blocks,
+        "gram": for_each_system(system.gram, rows, rows),
+        "weights": for_each_system(system.weights, 1, rows),
+        "descent": for_each_system(descent, signals, rows),
+        "start": start,
+        "slack": for_each_system(slack, signals, 1),
+        "answer": answer,
+        "gains": gains,
+        "signals": signals,
+        "block": _SIGNALS_IN_A_BLOCK,
+        "rows": rows,
+        "is_stationary": bool(is_stationary),
+        "most_steps": system.most_steps,
+        "rounding": float(system.rounding),
+    }
     threads = threads_for(backend, blocks, answer.size * (rows + 128))
-    run("active_set", fields, answer.dtype, threads)
-    return backend.asarray(answer), backend.asarray(gains)
+    run(backend, "active_set", dtype, fields, threads)
+    return _for_backend(backend, (answer, gains))
 
 
 def _soft_projection(
-    definition: Callable[..., Any],
-    backend: Backend,
-    v: Array,
-    now: Any,
-    model: Any,
+    definition: Callable[..., Any], backend: Backend, v: Array, now: Any, model: Any
 ) -> Any:
-    fields, following = soft_projection_task(_memory(backend), v, now, model)
-    threads = threads_for(backend, fields[0], 16 * following[0].size)
-    run("soft_projection", fields, following[0].dtype, threads)
-    return type(now)(*map(backend.asarray, following))
+    dtype = _host_dtype(backend, v.dtype)
+    fields, following = soft_projection_task(np, dtype, v, now, model)
+    threads = threads_for(backend, v.shape[0], 16 * math.prod(v.shape))
+    run(backend, "soft_projection", dtype, fields, threads)
+    return type(now)(*_for_backend(backend, following))
 
 
 def _is_definite(definition: Callable[..., Any], backend: Backend, matrices: Array) -> bool:
@@ -185,26 +215,27 @@ def _shared_cores(definition: Callable[..., Any], backend: Backend) -> AbstractC
 
 
 def _product(definition: Callable[..., Any], backend: Backend, rows: Array, matrix: Array) -> Array:
-    (count, m), n = rows.shape, matrix.shape[1]
+    count, m = rows.shape
+    n = matrix.shape[1]
     if count in _THIN_ROWS and m * n > _THIN_PRODUCT_ENTRIES and rows.dtype == matrix.dtype:
         host = backend.to_host(matrix)
         needs_no_large_copy = host.flags.c_contiguous or m * n <= _ENTRIES_IN_A_CORES_CACHE
         if host.dtype.kind == "f" and needs_no_large_copy:
-            return _thin_product(backend, _on_host(backend, rows), _on_host(backend, host))
+            return _thin_product(backend, rows, host)
     is_worth_sharing = count > _BAND and count * m * n >= _SHARED_PRODUCT
     if not is_worth_sharing or reserved_threads.get() < 2 or rows.dtype != matrix.dtype:
         return definition(backend, rows, matrix)
-    return _band_product(backend, backend.to_host(rows), _on_host(backend, matrix))
+    return _band_product(backend, backend.to_host(rows), matrix)
 
 
 def _column_gram(definition: Callable[..., Any], backend: Backend, matrices: Array) -> Array:
-    m, n = matrices.shape[2:]
     if matrices.shape[:2] != (1, 1):
         return definition(backend, matrices)
-    matrix, bands = _on_host(backend, matrices)[0, 0], -(-n // _BAND)
-    gram = np.empty((1, 1, n, n), matrix.dtype)
-    threads = threads_for(backend, bands, m * n * n // 8)
-    run("column_gram", [bands, matrix, gram, m, n, _BAND], matrix.dtype, threads)
+    m, n = matrices.shape[2:]
+    bands = math.ceil(n / _BAND)
+    gram = np.empty((1, 1, n, n), _host_dtype(backend, matrices.dtype))
+    fields = {"batch": bands, "matrix": matrices, "gram": gram, "m": m, "n": n, "band": _BAND}
+    run(backend, "column_gram", gram.dtype, fields, threads_for(backend, bands, m * n * n // 8))
     return backend.asarray(gram)
 
 
@@ -213,29 +244,61 @@ def _unit_columns(
 ) -> Array:
     if matrices.shape[:2] != (1, 1) or not backend.to_host(matrices).flags.c_contiguous:
         return definition(backend, matrices, scale)
-    matrix, (m, n) = _on_host(backend, matrices), matrices.shape[2:]
-    columns, bands = np.empty((1, 1, n, m), matrix.dtype), -(-n // _BAND)
-    fields = [bands, matrix, _on_host(backend, scale), columns, m, n, _BAND]
-    run("unit_columns", fields, matrix.dtype, threads_for(backend, bands, 8 * m * n))
+    m, n = matrices.shape[2:]
+    bands = math.ceil(n / _BAND)
+    columns = np.empty((1, 1, n, m), _host_dtype(backend, matrices.dtype))
+    fields = {
+        "batch": bands,
+        "matrix": matrices,
+        "scale": scale,
+        "columns": columns,
+        "m": m,
+        "n": n,
+        "band": _BAND,
+    }
+    run(backend, "unit_columns", columns.dtype, fields, threads_for(backend, bands, 8 * m * n))
     return backend.asarray(columns)
 
 
-def _band_product(backend: Backend, rows: NDArray[Any], matrix: NDArray[Any]) -> Array:
-    (count, m), n, is_transposed = rows.shape, matrix.shape[1], not rows.flags.c_contiguous
-    out, bands = np.empty((count, n), matrix.dtype), -(-count // _BAND)
-    fields = [bands, _on_host(backend, rows.T if is_transposed else rows), matrix, out]
-    fields += [count, m, n, _BAND, is_transposed]
-    run("band_product", fields, matrix.dtype, threads_for(backend, bands, count * m * n // 8))
+def _band_product(backend: Backend, rows: NDArray[Any], matrix: Array) -> Array:
+    count, m = rows.shape
+    n = matrix.shape[1]
+    bands = math.ceil(count / _BAND)
+    is_transposed = not rows.flags.c_contiguous
+    out = np.empty((count, n), rows.dtype)
+    fields = {
+        "batch": bands,
+        "rows": rows.T if is_transposed else rows,
+        "matrix": matrix,
+        "out": out,
+        "count": count,
+        "m": m,
+        "n": n,
+        "band": _BAND,
+        "is_transposed": is_transposed,
+    }
+    threads = threads_for(backend, bands, count * m * n // 8)
+    run(backend, "band_product", out.dtype, fields, threads)
     return backend.asarray(out)
 
 
-def _thin_product(backend: Backend, rows: NDArray[Any], matrix: NDArray[Any]) -> Array:
-    (count, m), n = rows.shape, matrix.shape[1]
+def _thin_product(backend: Backend, rows: Array, matrix: NDArray[Any]) -> Array:
+    count, m = rows.shape
+    n = matrix.shape[1]
     threads = threads_for(backend, n // 64, count * m * n // 4)
-    strip = min(_STRIP_BYTES // matrix.itemsize, -(-n // (16 * threads)) * 16)
+    strip = min(_STRIP_BYTES // matrix.itemsize, math.ceil(n / (16 * threads)) * 16)
     out = np.empty((count, n), matrix.dtype)
-    fields = [-(-n // strip), rows, matrix, out, count, m, n, strip]
-    run("thin_product", fields, matrix.dtype, threads)
+    fields = {
+        "batch": math.ceil(n / strip),
+        "rows": rows,
+        "matrix": matrix,
+        "out": out,
+        "count": count,
+        "m": m,
+        "n": n,
+        "strip": strip,
+    }
+    run(backend, "thin_product", out.dtype, fields, threads)
     return backend.asarray(out)
 
 

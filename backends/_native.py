@@ -14,7 +14,8 @@ import numpy as np
 from mmv_gpu.backend import Backend
 
 from ._blas_pools import blas_pools
-from ._workspace import Workspace
+from ._fields import Values, task_fields
+from ._workspace import EMPTY, MOST_KEPT_BYTES, aligned_bytes, kept
 
 WIDER_BUILDS = ("avx2", "avx512")
 _WORK_FOR_A_THREAD = 2**18
@@ -51,17 +52,31 @@ def reserving(backend: Backend, threads: int) -> Iterator[None]:
 
 def threads_for(backend: Backend, parts: int, work: int) -> int:
     """For `work` multiplications in so many independent `parts`."""
-    worthwhile = min(parts, work // _WORK_FOR_A_THREAD)
-    return min(reserved_threads.get() or backend._cores(), worthwhile) if worthwhile > 1 else 1
+    worthwhile = work // _WORK_FOR_A_THREAD
+    if parts < 2 or worthwhile < 2:
+        return 1
+    return min(reserved_threads.get() or backend._cores(), parts, worthwhile)
 
 
 def run(
+    backend: Backend,
     name: str,
-    fields: list[Any],
     dtype: np.dtype[Any],
+    values: Values,
     threads: int = 1,
     pulse: Callable[[], None] = lambda: None,
 ) -> None:
-    """`fields` are those of the task's struct in `native/`. `pulse` may raise to end it."""
-    with Workspace() as workspace:
-        getattr(native_module(), name)(fields, dtype.char, threads, workspace.allocate, pulse)
+    """Run the task `name` with `dtype` as its Scalar. `pulse` may raise to end it.
+
+    Of the `values` of its fields, inputs may be the backend's arrays; outputs must be NumPy's.
+    """
+    task = native_module().__dict__[name]
+    fields = task_fields(name, dtype)
+    try:
+        workspace = kept.pop()
+    except IndexError:
+        workspace = EMPTY
+    used = task(
+        fields, values, dtype.char, threads, workspace, aligned_bytes, backend.to_host, pulse
+    )
+    kept.append(used if used.size <= MOST_KEPT_BYTES else workspace)

@@ -1,133 +1,202 @@
-"""The arguments of the compiled operations, in the order of the structs in `native/`."""
+"""The fields of the tasks that the CPU and CuPy share. Their structs are in `native/`.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+Each function allocates the task's outputs with `xp`, which is NumPy or CuPy, and `dtype` is the
+task's Scalar. It returns the fields, and the outputs as the operation's definition gives them.
+"""
+
+from typing import Any
 
 import numpy as np
 
 from mmv_gpu.backend import Array
 
+from ._fields import Values
+
 LARGEST_GROUP = 8
 """As kLargestGroup in native/explained_energy.h."""
 
 
-class Memory(NamedTuple):
-    """Where a task's arrays must be."""
-
-    place: Callable[[Array], Array]  # gives any array as a contiguous one there
-    view: Callable[[Array], Array]  # gives a backend's array as one there, in its own layout
-    xp: Any  # NumPy or CuPy
-
-    def optional(self, array: Array | None) -> Array | None:
-        return None if array is None else self.place(array)
-
-    def per_problem(self, array: Array | None) -> tuple[Array | None, int]:
-        """The fields of a PerProblem."""
-        if array is None:
-            return None, 0
-        array = self.place(array)
-        return array, array.size // len(array) if len(array) > 1 else 0
-
-    def signals(self, array: Array) -> tuple[Array, int, int]:
-        """The fields of a Signals. A caller's Y has the signals last, and is not copied."""
-        array = self.view(array)
-        if not array.flags.c_contiguous and (flipped := array.swapaxes(2, 3)).flags.c_contiguous:
-            return flipped, 1, array.shape[2]
-        return self.place(array), array.shape[3], 1
-
-
-def columns_fields(
-    memory: Memory, columns: Any, signals: int, capacity: int, nonnegative: bool
-) -> list[Any]:
-    """The fields of a Columns, for a tableau of `capacity` slots."""
-    (problems, channels, m, n), size = columns.matrix.shape, columns.blocks.shape[-1]
-    return [
-        *map(memory.optional, columns[:3]), problems > 1, channels, m, n, size, signals, capacity,
-        nonnegative, float(columns.least_pivot), columns.least_distance,
-    ]  # fmt: skip
+def columns_fields(columns: Any, signals: int, capacity: int, nonnegative: bool) -> Values:
+    """Those of a Columns, for a tableau of `capacity` slots."""
+    problems, channels, m, n = columns.matrix.shape
+    return {
+        "matrix": columns.matrix,
+        "gram": columns.gram,
+        "blocks": columns.blocks,
+        "own": problems > 1,
+        "channels": channels,
+        "m": m,
+        "n": n,
+        "size": columns.blocks.shape[-1],
+        "signals": signals,
+        "capacity": capacity,
+        "nonnegative": bool(nonnegative),
+        "least_pivot": float(columns.least_pivot),
+        "least_distance": float(columns.least_distance),
+    }
 
 
 def stepwise_task(
-    memory: Memory, columns: Any, start: Any, rules: Any, correlations: Array | None, run: int = 1
-) -> tuple[list[Any], tuple[Array, ...], int]:
-    """The fields of a StepwiseTask, those that receive its `Selection`, and its slots.
-
-    The residual must be in double precision. Without its `correlations` the task finds them
-    itself, for a `run` of problems at a time.
-    """
-    xp, (batch, _, signals, _) = memory.xp, start.residual.shape
-    n, (_, starts, start_width) = columns.matrix.shape[3], start.groups.shape
-    size, width = columns.blocks.shape[-1], max(int(rules.most.max()), 1)
+    xp: Any, columns: Any, start: Any, rules: Any, correlations: Array | None
+) -> tuple[Values, tuple[Array, ...]]:
+    """Without the residual's `correlations` the task finds them itself."""
+    batch, _, signals, _ = start.residual.shape
+    _, starts, start_width = start.groups.shape
+    width = int(np.maximum.reduce(rules.most, initial=1))
+    lookahead = int(np.maximum.reduce(rules.lookahead, axis=None))
+    all_groups = columns.blocks.shape[2]
     # A swap holds one slot more for a moment.
-    capacity = min(max(width, start_width) + int(rules.lookahead.max()) + 1, n // size + 1)
-    shape = (batch, width + 1 if rules.path else starts)
-    found = xp.empty((*shape, width), np.int64), xp.empty(shape, np.int64), *xp.empty((2, *shape))
+    capacity = min(max(width, start_width) + lookahead, all_groups) + 1
+    entries = width + 1 if rules.path else starts
+    groups = xp.empty((batch, entries, width), np.int64)
+    counts = xp.empty((batch, entries), np.int64)
+    misfit, gain = xp.empty((2, batch, entries))
     if rules.path:  # which leaves the counts that it does not reach as they are
-        for array, nothing in zip(found, (-1, 0, np.inf, 0), strict=True):
-            array.fill(nothing)
-    each = (start.groups, rules.lookahead, rules.most, rules.kind, rules.noise, start.ridge)
-    fields = [
-        -(-batch // run), batch, run,
-        *columns_fields(memory, columns, signals, capacity, rules.nonnegative),
-        *memory.signals(start.residual),
-        *map(memory.optional, (correlations, start.coefficients, start.misfit)),
-        *(field for array in each for field in memory.per_problem(array)),
-        memory.optional(rules.prices),
-        starts, start_width, 0 if rules.prices is None else rules.prices.shape[1],
-        rules.fixed, rules.rounds, rules.swaps, rules.path,
-        *map(float, (rules.enough, rules.resolution, rules.least_gain, rules.clear_gap)),
-        *found, shape[1], width,
-    ]  # fmt: skip
-    return fields, found, capacity
+        groups.fill(-1)
+        counts.fill(0)
+        misfit.fill(np.inf)
+        gain.fill(0)
+    fields = {
+        "batch": batch,
+        "problems": batch,
+        "run": 1,
+        "columns": columns_fields(columns, signals, capacity, rules.nonnegative),
+        "residual": start.residual,
+        "correlations": correlations,
+        "coefficients": start.coefficients,
+        "start_misfit": start.misfit,
+        "starts": start.groups,
+        "lookahead": rules.lookahead,
+        "most": rules.most,
+        "kind": rules.kind,
+        "noise": rules.noise,
+        "ridge": start.ridge,
+        "prices": rules.prices,
+        "start_count": starts,
+        "start_width": start_width,
+        "price_width": 0 if rules.prices is None else rules.prices.shape[1],
+        "fixed": rules.fixed,
+        "rounds": rules.rounds,
+        "swaps": rules.swaps,
+        "path": bool(rules.path),
+        "enough": float(rules.enough),
+        "resolution": float(rules.resolution),
+        "least_gain": float(rules.least_gain),
+        "clear_gap": float(rules.clear_gap),
+        "groups": groups,
+        "count": counts,
+        "misfit": misfit,
+        "gain": gain,
+        "entries": entries,
+        "width": width,
+    }
+    return fields, (groups, counts, misfit, gain)
 
 
 def soft_projection_task(
-    memory: Memory, v: Array, now: Any, model: Any
-) -> tuple[list[Any], list[Array]]:
-    """The fields of a SoftProjectionTask, and those that receive the next belief."""
-    v, now, empty = memory.place(v), [memory.place(array) for array in now], memory.xp.empty
-    (batch, channels, signals, n), size = v.shape, model.group_size
-    shapes = [array.shape for array in now]
-    shapes[4] = (batch, n // size)  # a first belief has no odds yet
-    following = [empty(shape, array.dtype) for shape, array in zip(shapes, now, strict=True)]
-    fields = [batch, v, *now, *following, channels * signals, n, size]
-    fields += [model.nonnegative, model.learns_rate, model.measured_share, model.damping]
-    return fields, following
+    xp: Any, dtype: Any, v: Array, now: Any, model: Any
+) -> tuple[Values, tuple[Array, ...]]:
+    batch, channels, signals, n = v.shape
+    real = np.finfo(dtype).dtype
+    following = {
+        "anchor": xp.empty(v.shape, dtype),
+        "anchor_error": xp.empty((batch, channels, signals, 1), real),
+        "slab": xp.empty((batch, channels, signals, 1), real),
+        "rate": xp.empty((batch, 1), real),
+        "odds": xp.empty((batch, n // model.group_size), real),
+        "error": xp.empty(batch, real),
+        "progress": xp.empty(batch, real),
+    }
+    fields = {
+        "batch": batch,
+        "v": v,
+        "now": {
+            "anchor": now.anchor,
+            "anchor_error": now.anchor_error,
+            "slab": now.slab,
+            "rate": now.rate,
+            "error": now.error,
+            "progress": now.progress,
+        },
+        "next": following,
+        "signals": channels * signals,
+        "n": n,
+        "size": model.group_size,
+        "nonnegative": bool(model.nonnegative),
+        "learns_rate": bool(model.learns_rate),
+        "measured_share": float(model.measured_share),
+        "damping": float(model.damping),
+    }
+    return fields, type(now)(**following)
 
 
 def least_squares_task(
-    memory: Memory, table: Array, is_own: bool, y: Array, groups: Array, terms: Any
-) -> tuple[list[Any], list[Array], Array]:
-    """The fields of a FitTask, those that receive its `Fit`, and the inverse blocks.
+    xp: Any, dtype: Any, table: Array, is_own: bool, y: Array, groups: Array, terms: Any
+) -> tuple[Values, tuple[Array, ...]]:
+    """The outputs are the fields of a `Fit`, and then the inverse blocks.
 
     The `table` holds Φ's columns as rows; if it `is_own`, only those in each problem's slots.
     """
-    empty, (batch, channels, signals, m) = memory.xp.empty, y.shape
-    given, width, size = memory.signals(y), groups.shape[1], terms.size
-    dtype = given[0].dtype
-    chosen, counts = empty((batch, width), np.int64), empty(batch, np.int64)
-    answer, residual = empty((batch, channels, signals, width * size), dtype), empty(y.shape, dtype)
-    blocks = empty((batch, channels, width, size, size), dtype)
-    losses, measures = empty((batch, width)), tuple(empty((4, batch)))
-    fields = [
-        batch, memory.place(table), is_own, table.shape[2], *given,
-        *map(memory.optional, (groups, terms.ridge, terms.outside)),
-        channels, signals, m, width, size, terms.fixed, terms.measures_spread, terms.least_pivot,
-        chosen, counts, answer, residual, blocks, losses, *measures,
-    ]  # fmt: skip
-    return fields, [chosen, answer, residual, losses, counts, *measures], blocks
+    batch, channels, signals, m = y.shape
+    width = groups.shape[1]
+    size = terms.size
+    kept = xp.empty((batch, width), np.int64)
+    counts = xp.empty(batch, np.int64)
+    answer = xp.empty((batch, channels, signals, width * size), dtype)
+    residual = xp.empty(y.shape, dtype)
+    blocks = xp.empty((batch, channels, width, size, size), dtype)
+    losses = xp.empty((batch, width))
+    misfit, weakest, total, spread = xp.empty((4, batch))
+    fields = {
+        "batch": batch,
+        "columns": table,
+        "own": is_own,
+        "table_rows": table.shape[2],
+        "y": y,
+        "chosen": groups,
+        "ridge": terms.ridge,
+        "outside": terms.outside,
+        "channels": channels,
+        "signals": signals,
+        "m": m,
+        "width": width,
+        "size": size,
+        "fixed": terms.fixed,
+        "measures_spread": bool(terms.measures_spread),
+        "least_pivot": float(terms.least_pivot),
+        "groups": kept,
+        "count": counts,
+        "coefficients": answer,
+        "residual": residual,
+        "inverse_blocks": blocks,
+        "losses": losses,
+        "misfit": misfit,
+        "weakest": weakest,
+        "total": total,
+        "spread": spread,
+    }
+    return fields, (kept, answer, residual, losses, counts, misfit, weakest, total, spread, blocks)
 
 
-def restore_task(
-    memory: Memory, groups: Array, answer: Array, column_scale: Array, y_scale: Array, dtype: Any
-) -> tuple[list[Any], tuple[Array, Array]]:
-    """The fields of a RestoreTask, and those that receive the rows and values."""
-    (batch, channels, signals, count), width = answer.shape, groups.shape[1]
-    rows = memory.xp.empty((batch, count), np.int64)
-    values = memory.xp.empty((batch, count, channels * signals), dtype)
-    fields = [
-        batch, memory.place(groups), memory.place(answer),
-        *memory.per_problem(column_scale), memory.place(y_scale),
-        channels, signals, column_scale.shape[-1], width, count // width, rows, values,
-    ]  # fmt: skip
+def restore_rows_task(
+    xp: Any, dtype: Any, groups: Array, answer: Array, column_scale: Array, y_scale: Array
+) -> tuple[Values, tuple[Array, ...]]:
+    batch, channels, signals, count = answer.shape
+    width = groups.shape[1]
+    rows = xp.empty((batch, count), np.int64)
+    values = xp.empty((batch, count, channels * signals), dtype)
+    fields = {
+        "batch": batch,
+        "groups": groups,
+        "coefficients": answer,
+        "column_scale": column_scale,
+        "y_scale": y_scale,
+        "channels": channels,
+        "signals": signals,
+        "n": column_scale.shape[-1],
+        "width": width,
+        "size": count // width,
+        "rows": rows,
+        "values": values,
+    }
     return fields, (rows, values)

@@ -80,7 +80,7 @@ class Case:
             resolution=0,
             clear_gap=4,
             lookahead=(np.array([[2], [0], [1]]) + np.arange(self.starts.shape[1])) % 3,
-            fixed=choices.get("fixed", 0),
+            fixed=int(choices.get("fixed", 0)),
             nonnegative=choices.get("nonnegative", False),
             least_gain=1e-4,
             rounds=3,

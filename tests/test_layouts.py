@@ -101,7 +101,7 @@ def test_numpy_reads_nothing_that_was_left_in_the_workspace(kind, size, byte):
     options = {"group_size": size, "nonnegative": kind == "nonnegative"}
     for _ in range(2):
         expected = mmv.solve(phi, y, **options).solution
-    _workspace._kept[0][:] = byte
+    _workspace.kept[0][:] = byte
     assert_array_equal(mmv.solve(phi, y, **options).solution, expected)
 
 

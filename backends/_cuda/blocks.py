@@ -1,12 +1,13 @@
 """Launching a task of `_tasks.py` with one block for each problem, as in blocks.cuh."""
 
-import struct
 from typing import Any
 
 import cupy
 import numpy as np
 
+from .._fields import Values, task_fields
 from .kernel import WARP, Kernel, power_of_two
+from .pack import PackedTask
 
 _TYPE_NAMES = {
     "float32": "float",
@@ -40,23 +41,25 @@ def arena_bytes(*parts: int) -> int:
     return sum(-(-part // _ALIGNMENT) * _ALIGNMENT for part in parts)
 
 
-def launch_blocks(kernel: Any, fields: list[Any], workspace: int, width: int) -> None:
-    """The first of the `fields` is the number of problems.
+def launch_blocks(
+    kernel: Kernel, dtypes: tuple[Any, ...], values: Values, workspace: int, width: int
+) -> None:
+    """Run the task of the kernel's name. The first of the kernel's `dtypes` is its Scalar.
 
-    Each needs `workspace` bytes, and has loops about `width` long to share among its threads.
+    Each problem needs `workspace` bytes, and has loops about `width` long for its threads.
     """
+    task = PackedTask(task_fields(kernel.name, dtypes[0]), values)
     in_shared = workspace <= _MOST_SHARED_BYTES
-    blocks, memory = min(fields[0], _MOST_BLOCKS), None
+    blocks = min(values["batch"], _MOST_BLOCKS)
+    memory = None
     if not in_shared:
-        blocks = min(blocks, max(_MOST_WORKSPACE_BYTES // workspace, 1))
-        memory = _workspaces(blocks, workspace)
+        memory = _workspaces(min(blocks, max(_MOST_WORKSPACE_BYTES // workspace, 1)), workspace)
         blocks = len(memory)
-    task = b"".join(map(_packed, fields))
-    kernel(
+    kernel[dtypes](
         (blocks,),
         (power_of_two(width // 2, WARP, _MOST_THREADS),),
-        (np.frombuffer(task, f"V{len(task)}"), memory, np.int64(workspace)),
-        shared_mem=workspace * in_shared,
+        (task.argument(), memory, np.int64(workspace)),
+        shared_mem=workspace if in_shared else 0,
     )
 
 
@@ -68,11 +71,3 @@ def _workspaces(count: int, size: int) -> Any:
         except MemoryError:
             count //= 2
     return cupy.empty((1, size), np.uint8)
-
-
-def _packed(field: Any) -> bytes:
-    if isinstance(field, cupy.ndarray):
-        return struct.pack("Q", field.data.ptr)
-    return (
-        struct.pack("d", field) if isinstance(field, float) else struct.pack("q", int(field or 0))
-    )

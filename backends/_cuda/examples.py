@@ -15,6 +15,7 @@ from mmv_gpu._core.tableau import Columns
 from mmv_gpu._sensing.unit import UnitSensing
 from mmv_gpu.backend import Array, Backend
 
+from .fused import OnHost
 from .operations import draw
 
 Example = tuple[Any, ...]
@@ -44,7 +45,8 @@ def _exchange(dtype: Any, groups: int, size: int, channels: int, is_plain: bool)
         one.astype(dtype) for one in (matrix, gram, blocks + ridge * np.eye(size))
     )
     columns = Columns(matrix, gram if is_plain else None, blocks, ridge, 1e-4)
-    most, starts = np.array([4, 3]), np.array([[[0, 5, 7]], [[3, -1, 9]]])
+    most = np.array([4, 3]).view(OnHost)
+    starts = np.array([[[0, 5, 7]], [[3, -1, 9]]])
     start = Start(starts, None, y, np.full(batch, float(channels * signals)), None)
     rules = Rules(
         most, 0 * most, np.zeros(1), most[:, None] // 2, None, enough=1e-9, resolution=0,

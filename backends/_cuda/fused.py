@@ -22,6 +22,10 @@ class _Host(Backend):
 _HOST = _Host(array_api_compat.numpy, "cpu")
 
 
+class OnHost(np.ndarray[Any, Any]):
+    """In an example, an array that the solver keeps on the host."""
+
+
 @dataclass(frozen=True, eq=False)
 class Fused:
     """An operation in two forms that take the same arguments and give the same answer.
@@ -75,7 +79,7 @@ class Fused:
 def _convert(move: Callable[[Any], Any], value: Any) -> Any:
     if isinstance(value, tuple):
         return getattr(value, "_make", tuple)(_convert(move, one) for one in value)
-    return move(value) if isinstance(value, np.ndarray | cupy.ndarray) else value
+    return move(value) if type(value) in (np.ndarray, cupy.ndarray) else value
 
 
 def _agree(found: Any, expected: Any) -> bool:

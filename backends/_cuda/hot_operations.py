@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import cupy
@@ -18,8 +17,6 @@ from .fused import Fused
 _LARGEST_FIT = 160
 """Rows. A block factors more of them, and sorts them, too slowly."""
 
-_MEMORY = _tasks.Memory(partial(cupy.asarray, order="C"), cupy.asarray, cupy)
-
 _stepwise_kernel = block_kernel("stepwise")
 _soft_projection_kernel = block_kernel("soft_projection")
 _least_squares_kernel = block_kernel("least_squares")
@@ -27,7 +24,8 @@ _restore_rows_kernel = block_kernel("restore_rows")
 
 
 def _launch_stepwise(columns: Any, start: Any, rules: Any, correlations: Array) -> Any:
-    fields, found, capacity = _tasks.stepwise_task(_MEMORY, columns, start, rules, correlations)
+    fields, found = _tasks.stepwise_task(cupy, columns, start, rules, correlations)
+    capacity = fields["columns"]["capacity"]
     (_, channels, m, n), size = columns.matrix.shape, columns.blocks.shape[-1]
     signals, rows, scalar = start.residual.shape[2], capacity * size, columns.matrix.itemsize
     real, line = np.finfo(columns.matrix.dtype).dtype.itemsize, (n + rows + 31) // 32 * 32 + 16
@@ -37,35 +35,37 @@ def _launch_stepwise(columns: Any, start: Any, rules: Any, correlations: Array) 
         *(length * real for length in (n, line, line, capacity)),
         *(8 * capacity, 8 * rows, m * scalar),
     )
-    launch_blocks(_stepwise_kernel[columns.matrix.dtype], fields, workspace, n)
+    launch_blocks(_stepwise_kernel, (columns.matrix.dtype,), fields, workspace, n)
     return found
 
 
 def _launch_soft_projection(v: Array, now: Any, model: Any) -> Any:
-    fields, following = _tasks.soft_projection_task(_MEMORY, v, now, model)
+    fields, following = _tasks.soft_projection_task(cupy, v.dtype, v, now, model)
     (_, channels, signals, n), real = v.shape, now.slab.itemsize
     workspace = arena_bytes(n * real, channels * signals * real)
-    launch_blocks(_soft_projection_kernel[v.dtype], fields, workspace, n)
-    return type(now)(*following)
+    launch_blocks(_soft_projection_kernel, (v.dtype,), fields, workspace, n)
+    return following
 
 
 def _launch_least_squares(table: Array, is_own: bool, y: Array, groups: Array, terms: Any) -> Any:
-    fields, fit, blocks = _tasks.least_squares_task(_MEMORY, table, is_own, y, groups, terms)
+    fields, found = _tasks.least_squares_task(cupy, y.dtype, table, is_own, y, groups, terms)
     (signals, m), rows = y.shape[2:], groups.shape[1] * terms.size
     scalars = *[m * rows] * 3, rows * rows, rows, signals * m, *[signals * rows] * 2
     workspace = arena_bytes(  # as the constructors of LeastSquares and RefinedFit take it
         *(8 * rows, 8 * rows, rows, 16 * signals, 8 * (rows + signals)),
         *(count * y.itemsize for count in scalars),
     )
-    kernel = _least_squares_kernel[y.dtype, np.dtype("F" if y.dtype.kind == "c" else "f")]
-    launch_blocks(kernel, fields, workspace, rows * max(rows, signals) // 4)
-    return tuple(fit), blocks
+    dtypes = (y.dtype, np.dtype("F" if y.dtype.kind == "c" else "f"))
+    launch_blocks(_least_squares_kernel, dtypes, fields, workspace, rows * max(rows, signals) // 4)
+    return found[:-1], found[-1]
 
 
-def _launch_restore_rows(groups: Array, answer: Array, *scales_and_dtype: Any) -> Any:
-    fields, (rows, values) = _tasks.restore_task(_MEMORY, groups, answer, *scales_and_dtype)
-    launch_blocks(_restore_rows_kernel[values.dtype], fields, 0, 2 * groups.shape[1])
-    return rows, values
+def _launch_restore_rows(
+    groups: Array, answer: Array, column_scale: Array, y_scale: Array, dtype: Any
+) -> Any:
+    fields, found = _tasks.restore_rows_task(cupy, dtype, groups, answer, column_scale, y_scale)
+    launch_blocks(_restore_rows_kernel, (np.dtype(dtype),), fields, 0, 2 * groups.shape[1])
+    return found
 
 
 STEPWISE = Fused(

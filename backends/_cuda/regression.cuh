@@ -32,7 +32,7 @@ template <class Wide, class Scalar> class RefinedFit {
   static constexpr float kPlainInflation = 20;
 
 public:
-  __device__ RefinedFit(const FitTask &task, Arena &arena)
+  __device__ RefinedFit(const LeastSquaresTask<Wide> &task, Arena &arena)
       : task_(task), m_(task.m), signals_(task.signals), stride_(task.width * task.size) {
     live_ = arena.take<bool>(stride_);
     scales_ = arena.take<double>(2 * signals_);
@@ -56,7 +56,7 @@ public:
   }
 
 private:
-  const FitTask &task_;
+  const LeastSquaresTask<Wide> &task_;
   const int m_, signals_, stride_; // the last is that of the coefficients
   int rows_;
   Channel<Wide> at_;
@@ -229,7 +229,7 @@ private:
 template <class Wide, class Narrow> class Regression {
 public:
   // Only one of the three parts is at work at a time, so they share their memory.
-  __device__ Regression(const FitTask &task, Arena &arena)
+  __device__ Regression(const LeastSquaresTask<Wide> &task, Arena &arena)
       : m_(task.m), signals_(task.signals), scaled_(Arena(arena).take<Narrow>(signals_ * m_)),
         same_(arena), mixed_(task, same_), wide_(task, arena) {}
 

@@ -2,6 +2,7 @@
 #include "blocks.cuh"
 
 template <class Scalar>
-__global__ void restore_rows(mmv::RestoreTask task, char *workspaces, mmv::Index bytes) {
+__global__ void restore_rows(mmv::RestoreRowsTask<Scalar> task, char *workspaces,
+                             mmv::Index bytes) {
   mmv::solve_all<mmv::Restore<Scalar, mmv::NeverStop>>(task, workspaces, bytes);
 }

@@ -2,6 +2,7 @@
 #include "blocks.cuh"
 
 template <class Scalar>
-__global__ void soft_projection(mmv::SoftProjectionTask task, char *workspaces, mmv::Index bytes) {
+__global__ void soft_projection(mmv::SoftProjectionTask<Scalar> task, char *workspaces,
+                                mmv::Index bytes) {
   mmv::solve_all<mmv::SoftProjection<Scalar, mmv::NeverStop>>(task, workspaces, bytes);
 }

@@ -3,6 +3,6 @@
 
 template <class Scalar>
 __global__ void __launch_bounds__(mmv::kMostThreads, 2)
-    stepwise(mmv::StepwiseTask task, char *workspaces, mmv::Index bytes) {
+    stepwise(mmv::StepwiseTask<Scalar> task, char *workspaces, mmv::Index bytes) {
   mmv::solve_all<mmv::Stepwise<Scalar, mmv::NeverStop>>(task, workspaces, bytes);
 }

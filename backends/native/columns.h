@@ -2,20 +2,27 @@
 #pragma once
 
 #include "explained_energy.h"
+#include "task.h"
 #ifndef __CUDACC__
 #include "product.h"
 #endif
 
 namespace mmv {
 
-// Every field is eight bytes long; _tasks.py packs them in this order.
-struct Columns {
-  const void *matrix, *gram, *blocks;
-  Index own; // whether each problem has its own
-  Index channels, m, n, size, signals;
+template <class Scalar> struct Columns {
+  const Scalar *matrix;
+  Optional<const Scalar *> gram;
+  const Scalar *blocks;
+  Flag own; // whether each problem has its own
+  Index channels;
+  Index m;
+  Index n;
+  Index size;
+  Index signals;
   Index capacity; // in slots
-  Index nonnegative;
-  double least_pivot, least_distance;
+  Flag nonnegative;
+  double least_pivot;
+  double least_distance;
 };
 
 // `count` rows of `out`, `stride` apart, = signals (count, m) @ conj(matrix (m, n)).
@@ -33,7 +40,7 @@ SHARED_CODE void correlate_columns(Scalar *out, Index stride, Scalar *signals, I
       each(n, [=](Index t) { store(row[t], conjugate(row[t])); });
   }
 #else
-  multiply({out, stride}, {signals, m}, view<Scalar>(matrix, n).conjugated(), count, m, n);
+  multiply({out, stride}, {signals, m}, view(matrix, n).conjugated(), count, m, n);
 #endif
 }
 

@@ -5,18 +5,33 @@
 
 namespace mmv {
 
-struct FitTask {
+template <class Scalar> struct LeastSquaresTask {
   Index batch;
-  const void *columns; // as rows: all of a shared Φ, or just each problem's chosen ones
-  Index own, table_rows;
-  Signals y;
+  const InDouble<Scalar> *columns; // as rows: all of a shared Φ, or each problem's chosen ones
+  Flag own;
+  Index table_rows;
+  Signals<InDouble<Scalar>> y;
   const Index *chosen;
-  const double *ridge, *outside;
-  Index channels, signals, m, width, size, fixed, measures_spread;
+  Optional<const double *> ridge;
+  const double *outside;
+  Index channels;
+  Index signals;
+  Index m;
+  Index width;
+  Index size;
+  Index fixed;
+  Flag measures_spread;
   double least_pivot; // a column nearer to the earlier ones is left out
-  Index *groups, *count;
-  void *coefficients, *residual, *inverse_blocks;
-  double *losses, *misfit, *weakest, *total, *spread;
+  Index *groups;
+  Index *count;
+  InDouble<Scalar> *coefficients;
+  InDouble<Scalar> *residual;
+  InDouble<Scalar> *inverse_blocks;
+  double *losses;
+  double *misfit;
+  double *weakest;
+  double *total;
+  double *spread;
 };
 
 template <class Wide> struct Channel {

@@ -10,7 +10,7 @@ namespace mmv {
 template <class Scalar, bool = kIsCpu && sizeof(Scalar) == sizeof(RealOf<Scalar>)>
 struct ForwardStep {
   static constexpr bool kExists = false;
-  SHARED_CODE ForwardStep(const Columns &, Index, Arena &) {}
+  SHARED_CODE ForwardStep(const Columns<Scalar> &, Index, Arena &) {}
 };
 
 #ifndef __CUDACC__
@@ -27,7 +27,7 @@ public:
     const Real *open;
   };
 
-  ForwardStep(const Columns &of, Index stride, Arena &arena)
+  ForwardStep(const Columns<Real> &of, Index stride, Arena &arena)
       : n_(of.n), signals_(of.signals), stride_(stride), least_pivot_(Real(of.least_pivot)),
         least_(Real(of.least_distance)), floor_(of.nonnegative ? 0 : -Real(HUGE_VAL)),
         side_(arena.take<Real>(stride)), pivots_(arena.take<Real>(of.capacity)),

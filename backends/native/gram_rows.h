@@ -10,7 +10,7 @@ namespace mmv {
 // Each is made when it is wanted.
 template <class Scalar> class GramRows {
 public:
-  SHARED_CODE GramRows(const Columns &columns, Arena &arena)
+  SHARED_CODE GramRows(const Columns<Scalar> &columns, Arena &arena)
       : m_(columns.m), n_(columns.n), column_(arena.take<Scalar>(m_)) {}
 
   SHARED_CODE void forget() {}
@@ -35,7 +35,7 @@ template <class Scalar> class GramRows {
   static constexpr Index kRowsAtOnce = 4, kRunnersUp = 12;
 
 public:
-  GramRows(const Columns &of, Arena &arena)
+  GramRows(const Columns<Scalar> &of, Arena &arena)
       : m_(of.m), n_(of.n), size_(of.size), keys_(of.gram ? 0 : of.channels * n_),
         room_(of.gram ? 0 : at_most(2 * of.channels * of.capacity * size_, keys_) + kLargestGroup),
         rows_{arena.take<Scalar>(room_ * padded<Scalar>(n_)), padded<Scalar>(n_)},
@@ -71,8 +71,8 @@ public:
     for (Index i = 0; i < m_; ++i)
       for (Index r = 0; r < count; ++r)
         columns_[i][r] = matrix[i * n_ + wanted[r]];
-    multiply(rows_.from(used_, 0), columns_.transposed(), view<Scalar>(matrix, n_).conjugated(),
-             count, m_, n_);
+    multiply(rows_.from(used_, 0), columns_.transposed(), view(matrix, n_).conjugated(), count, m_,
+             n_);
     for (Index r = 0; r < count; ++r)
       places[wanted[r]] = used_++;
     return rows_[places[k]];

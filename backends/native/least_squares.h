@@ -9,7 +9,7 @@ namespace mmv {
 // `Regression` solves one channel: regression.h on a core, and _cuda/regression.cuh on a block.
 template <class Wide, class Regression, class Stop> class LeastSquares {
 public:
-  using Task = FitTask;
+  using Task = LeastSquaresTask<Wide>;
 
   SHARED_CODE LeastSquares(const Task &task, Arena &arena, Stop &stop)
       : task_(task), size_(task.size), rows_(task.width * task.size), stop_(stop),
@@ -72,15 +72,14 @@ private:
   SHARED_CODE Channel<Wide> channel(Index problem, Index c, Index width) const {
     const Index number = problem * task_.channels + c, first = number * task_.signals;
     const Index table = task_.own ? number : c;
-    const Channel<Wide> at{static_cast<const Wide *>(task_.columns) +
-                               table * task_.table_rows * task_.m,
-                           static_cast<const Wide *>(task_.y.first) + first * task_.m,
+    const Channel<Wide> at{task_.columns + table * task_.table_rows * task_.m,
+                           task_.y.first + first * task_.m,
                            width * size_,
                            places_,
                            ridge_,
-                           static_cast<Wide *>(task_.coefficients) + first * rows_,
-                           static_cast<Wide *>(task_.residual) + first * task_.m,
-                           static_cast<Wide *>(task_.inverse_blocks) + number * rows_ * size_};
+                           task_.coefficients + first * rows_,
+                           task_.residual + first * task_.m,
+                           task_.inverse_blocks + number * rows_ * size_};
     clear(at.coefficients, task_.signals * rows_);
     clear(at.inverse_blocks, rows_ * size_);
     return at;

@@ -4,14 +4,13 @@
 
 #include <atomic>
 #include <chrono>
-#include <cstdint>
-#include <cstring>
 
 #include "band_product.h"
 #include "column_gram.h"
 #include "helpers.h"
 #include "least_squares.h"
 #include "nonnegative.h"
+#include "pack.h"
 #include "regression.h"
 #include "restore.h"
 #include "row_chances.h"
@@ -59,27 +58,44 @@ private:
   Clock::time_point due_ = Clock::now() + kInterval;
 };
 
-// The threads take problems in turn, each into its own part of a workspace that `allocate(bytes)`
-// gives, aligned to 64 bytes. Returns null if Python has raised.
-template <class Worker>
-PyObject *solve_all(const typename Worker::Task &task, int threads, PyObject *allocate,
-                    PyObject *pulse) {
+struct Call {
+  PyObject *fields;    // their description, from _fields.py
+  PyObject *values;    // a dict
+  int dtype;           // NumPy's letter for the Scalar
+  int threads;         // to share the problems among
+  PyObject *workspace; // bytes that are aligned to 64
+  PyObject *allocate;  // gives so many such bytes, if those are too few
+  PyObject *to_host;   // gives another library's array as NumPy's
+  PyObject *pulse;     // is called now and then, and may raise to end the task
+};
+
+// The threads take problems in turn, each into its own part of the workspace. Returns the
+// workspace that it used, or null if Python has raised.
+template <class Worker> PyObject *solve_all(const Call &call) {
+  typename Worker::Task task;
+  mmv::Packer packer(call.to_host);
+  if (!packer.fill(task, call.fields, call.values))
+    return nullptr;
+  const int threads = call.threads;
   std::atomic<Index> next{0};
   std::atomic<bool> stopped{false};
   Stop never(stopped, nullptr);
   mmv::Arena measure{nullptr, 0};
   Worker(task, measure, never);
-  PyObject *const memory = PyObject_CallFunction(allocate, "L", threads * measure.used);
+  const Index bytes = threads * measure.used;
+  PyObject *const memory = PyObject_Size(call.workspace) >= bytes
+                               ? Py_NewRef(call.workspace)
+                               : PyObject_CallFunction(call.allocate, "L", bytes);
   Py_buffer workspace;
-  const bool is_allocated = memory && PyObject_GetBuffer(memory, &workspace, PyBUF_WRITABLE) == 0;
-  Py_XDECREF(memory);
-  if (!is_allocated)
+  if (!memory || PyObject_GetBuffer(memory, &workspace, PyBUF_WRITABLE) < 0) {
+    Py_XDECREF(memory);
     return nullptr;
+  }
 
   // Neighbours' results share cache lines, so a thread takes several problems in a row.
   const Index turn = mmv::at_least<Index>(task.batch / (32 * threads), 1);
   const auto work = [&](int thread) {
-    Stop stop(stopped, thread == 0 ? pulse : nullptr);
+    Stop stop(stopped, thread == 0 ? call.pulse : nullptr);
     mmv::Arena arena{static_cast<char *>(workspace.buf) + thread * measure.used, 0};
     Worker worker(task, arena, stop);
     for (Index first; (first = next.fetch_add(turn)) < task.batch;)
@@ -90,49 +106,30 @@ PyObject *solve_all(const typename Worker::Task &task, int threads, PyObject *al
   helpers.share(work, threads - 1);
   PyEval_RestoreThread(state);
   PyBuffer_Release(&workspace);
-  return PyErr_Occurred() ? nullptr : Py_NewRef(Py_None);
+  if (!PyErr_Occurred())
+    return memory;
+  Py_DECREF(memory);
+  return nullptr;
 }
 
-// Eight bytes for each: an array's address, null for None, a whole number or a float.
-bool pack(PyObject *fields, char *packed) {
-  for (Py_ssize_t i = 0; i < PyList_Size(fields); ++i, packed += 8) {
-    PyObject *const field = PyList_GetItem(fields, i);
-    Index whole = PyLong_Check(field) ? PyLong_AsLongLong(field) : 0;
-    if (PyFloat_Check(field)) {
-      const double real = PyFloat_AsDouble(field);
-      std::memcpy(&whole, &real, 8);
-    } else if (field != Py_None && !PyLong_Check(field)) {
-      Py_buffer view;
-      if (PyObject_GetBuffer(field, &view, PyBUF_ND) < 0)
-        return false;
-      if (view.ndim == 0)
-        PyErr_SetString(PyExc_TypeError, "a task takes no NumPy scalar");
-      whole = Index(reinterpret_cast<std::intptr_t>(view.buf));
-      PyBuffer_Release(&view);
-    }
-    std::memcpy(packed, &whole, 8);
-  }
-  return !PyErr_Occurred();
-}
-
-// Takes the task's fields, NumPy's letter for the dtype, the number of threads, the allocator of
-// their workspace, and the pulse.
 template <template <class, class> class Worker> PyObject *run(PyObject *, PyObject *arguments) {
-  int dtype, threads;
-  PyObject *fields, *allocate, *pulse;
-  if (!PyArg_ParseTuple(arguments, "O!CiOO", &PyList_Type, &fields, &dtype, &threads, &allocate,
-                        &pulse))
+  Call call;
+  if (!PyArg_ParseTuple(arguments, "O!O!CiOOOO", &PyDict_Type, &call.fields, &PyDict_Type,
+                        &call.values, &call.dtype, &call.threads, &call.workspace, &call.allocate,
+                        &call.to_host, &call.pulse))
     return nullptr;
-  typename Worker<float, Stop>::Task task;
-  if (8 * PyList_Size(fields) != sizeof task || !std::strchr("fdFD", dtype))
-    return PyErr_Format(PyExc_ImportError, "mmv-gpu's compiled code is stale; install it again");
-  if (!pack(fields, reinterpret_cast<char *>(&task)))
-    return nullptr;
-  const auto solve = dtype == 'f'   ? solve_all<Worker<float, Stop>>
-                     : dtype == 'd' ? solve_all<Worker<double, Stop>>
-                     : dtype == 'F' ? solve_all<Worker<mmv::Complex<float>, Stop>>
-                                    : solve_all<Worker<mmv::Complex<double>, Stop>>;
-  return solve(task, threads, allocate, pulse);
+  switch (call.dtype) {
+  case 'f':
+    return solve_all<Worker<float, Stop>>(call);
+  case 'd':
+    return solve_all<Worker<double, Stop>>(call);
+  case 'F':
+    return solve_all<Worker<mmv::Complex<float>, Stop>>(call);
+  case 'D':
+    return solve_all<Worker<mmv::Complex<double>, Stop>>(call);
+  default:
+    return PyErr_Format(PyExc_TypeError, "no task is compiled for the dtype %c", call.dtype);
+  }
 }
 
 // A fit is always in double precision.

@@ -17,7 +17,7 @@ public:
   Tableau<Scalar> tableau;
   Rules rules{};
 
-  SHARED_CODE Moves(const Columns &columns, Arena &arena, Stop &stop)
+  SHARED_CODE Moves(const Columns<Scalar> &columns, Arena &arena, Stop &stop)
       : tableau(columns, arena), size_(columns.size), stop_(stop) {}
 
   // After a reset of the tableau: the `width` slots of `start`, with their coefficients if any.

@@ -4,16 +4,24 @@
 #include <algorithm>
 #include <cmath>
 
-#include "scalars.h"
+#include "task.h"
 
 namespace mmv {
 
-// Every field is eight bytes long; _compiled.py packs them in this order.
-struct ActiveSetTask {
-  Index batch;                                          // blocks of signals, over all systems
-  const void *gram, *weights, *descent, *start, *slack; // no weights: no sum is prescribed
-  void *answer, *gains;
-  Index signals, block, rows, is_stationary, most_steps;
+template <class Scalar> struct ActiveSetTask {
+  Index batch; // blocks of signals, over all systems
+  const RealOf<Scalar> *gram;
+  Optional<const RealOf<Scalar> *> weights; // none: no sum is prescribed
+  const RealOf<Scalar> *descent;
+  const RealOf<Scalar> *start;
+  const RealOf<Scalar> *slack;
+  RealOf<Scalar> *answer;
+  RealOf<Scalar> *gains;
+  Index signals;
+  Index block;
+  Index rows;
+  Flag is_stationary;
+  Index most_steps;
   double rounding;
 };
 
@@ -21,7 +29,7 @@ template <class Scalar, class Stop> class ActiveSet {
   using Real = RealOf<Scalar>;
 
 public:
-  using Task = ActiveSetTask;
+  using Task = ActiveSetTask<Scalar>;
 
   ActiveSet(const Task &task, Arena &arena, Stop &stop)
       : task_(task), rows_(task.rows), stop_(stop) {
@@ -34,8 +42,8 @@ public:
   void solve(Index item) {
     rows_ = task_.rows;
     const Index blocks = (task_.signals + task_.block - 1) / task_.block, system = item / blocks;
-    gram_ = static_cast<const Real *>(task_.gram) + system * rows_ * rows_;
-    weights_ = task_.weights ? static_cast<const Real *>(task_.weights) + system * rows_ : nullptr;
+    gram_ = task_.gram + system * rows_ * rows_;
+    weights_ = task_.weights ? task_.weights + system * rows_ : nullptr;
     heaviest_ = weights_ ? std::max_element(weights_, weights_ + rows_) - weights_ : 0;
     if (weights_ && !(weights_[heaviest_] > 0))
       weights_ = nullptr;
@@ -68,10 +76,10 @@ private:
   }
 
   void fit(Index signal) {
-    const Real *start = static_cast<const Real *>(task_.start) + signal * rows_;
-    const Real *descent = static_cast<const Real *>(task_.descent) + signal * rows_;
-    const Real slack = static_cast<const Real *>(task_.slack)[signal];
-    x_ = static_cast<Real *>(task_.answer) + signal * rows_;
+    const Real *start = task_.start + signal * rows_;
+    const Real *descent = task_.descent + signal * rows_;
+    const Real slack = task_.slack[signal];
+    x_ = task_.answer + signal * rows_;
     count_ = factored_ = 0;
     bool is_feasible = task_.is_stationary;
     for (Index r = 0; r < rows_; ++r) {
@@ -101,7 +109,7 @@ private:
     Real gain = 0;
     for (Index r = 0; r < rows_; ++r)
       gain += (x_[r] - start[r]) * (descent[r] + descent_[r]);
-    static_cast<Real *>(task_.gains)[signal] = gain;
+    task_.gains[signal] = gain;
   }
 
   // Fixes at zero the free entries that are not positive. Returns whether there were any.

@@ -30,8 +30,8 @@ template <class Scalar> struct Matrix {
   Matrix adjoint() const { return transposed().conjugated(); }
 };
 
-template <class Scalar> Matrix<Scalar> view(const void *at, Index stride) {
-  return {static_cast<Scalar *>(const_cast<void *>(at)), stride};
+template <class Scalar> Matrix<Scalar> view(const Scalar *at, Index stride) {
+  return {const_cast<Scalar *>(at), stride};
 }
 
 template <class Scalar> RealOf<Scalar> *reals(Scalar *values) {

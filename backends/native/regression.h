@@ -12,7 +12,7 @@ template <class Scalar> class Regression {
   static constexpr double kPlainInflation = 20;
 
 public:
-  Regression(const FitTask &task, Arena &arena)
+  Regression(const LeastSquaresTask<Scalar> &task, Arena &arena)
       : task_(task), m_(task.m), count_(task.signals), length_(padded<Scalar>(m_)),
         width_(padded<Scalar>(count_)) {
     const Index rows = padded<Scalar>(task.width * task.size);
@@ -56,7 +56,7 @@ public:
   }
 
 private:
-  const FitTask &task_;
+  const LeastSquaresTask<Scalar> &task_;
   const Index m_, count_, length_, width_;
   Index rows_ = 0, padded_ = 0;
   Matrix<Scalar> columns_, residual_;  // a row for each, padded with zeros to `length_`

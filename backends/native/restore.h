@@ -5,22 +5,26 @@
 
 namespace mmv {
 
-struct RestoreTask {
+template <class Scalar> struct RestoreRowsTask {
   Index batch;
   const Index *groups;
-  const void *coefficients;
+  const InDouble<Scalar> *coefficients;
   PerProblem<double> column_scale;
   const double *y_scale;
-  Index channels, signals, n, width, size;
+  Index channels;
+  Index signals;
+  Index n;
+  Index width;
+  Index size;
   Index *rows;
-  void *values;
+  Scalar *values;
 };
 
 template <class Scalar, class Stop> class Restore {
   using Wide = InDouble<Scalar>;
 
 public:
-  using Task = RestoreTask;
+  using Task = RestoreRowsTask<Scalar>;
 
   SHARED_CODE Restore(const Task &task, Arena &, Stop &) : task_(task) {}
 
@@ -28,8 +32,8 @@ public:
     const Index width = task_.width, size = task_.size, rows = width * size;
     const Index columns = task_.channels * task_.signals;
     const Index *groups = task_.groups + problem * width;
-    const Wide *in = static_cast<const Wide *>(task_.coefficients) + problem * columns * rows;
-    Scalar *out = static_cast<Scalar *>(task_.values) + problem * rows * columns;
+    const Wide *in = task_.coefficients + problem * columns * rows;
+    Scalar *out = task_.values + problem * rows * columns;
     each(rows, [all = task_.rows + problem * rows](Index r) { all[r] = -1; });
     clear(out, rows * columns);
     each_in_turn(width, [&](Index slot) {

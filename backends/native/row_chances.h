@@ -6,24 +6,36 @@
 #include <numeric>
 
 #include "tableau.h"
+#include "task.h"
 
 namespace mmv {
 
-// Every field is eight bytes long; _compiled.py packs them in this order.
-struct RowChancesTask {
-  struct Model {
-    double ridge, floor, nats, signals, prior, price, sparsity, vacancy, may_hide;
-  };
+// Model in odds.py: each holds a number for each problem.
+struct ChanceModels {
+  const double *ridge;
+  const double *floor;
+  const double *nats;
+  const double *signals;
+  const double *prior;
+  const double *price;
+  const double *sparsity;
+  const double *vacancy;
+  const double *may_hide;
+};
+
+template <class Scalar> struct RowChancesTask {
   Index batch;
-  Columns columns;
-  const void *correlations;
+  Columns<Scalar> columns;
+  const Scalar *correlations;
   const double *misfit;
   const Index *groups; // as many for each problem as the columns' capacity
-  const Model *models;
-  const double *ridge;
-  Index fixed, rounds;
-  double least_odds, least_overlap;
-  void *chances;
+  ChanceModels models;
+  Optional<const double *> ridge;
+  Index fixed;
+  Index rounds;
+  double least_odds;
+  double least_overlap;
+  RealOf<Scalar> *chances;
 };
 
 // To seven digits for a normal x > 0. Unlike the library's, it vectorises.
@@ -44,7 +56,7 @@ template <class Scalar, class Stop> class RowChances {
   static constexpr float kNegligible = 12; // nats: a move so unlikely is not worth pricing
 
 public:
-  using Task = RowChancesTask;
+  using Task = RowChancesTask<Scalar>;
 
   RowChances(const Task &task, Arena &arena, Stop &stop)
       : task_(task), columns_(task.columns), n_(columns_.n), size_(columns_.size),
@@ -55,7 +67,7 @@ public:
   }
 
   void solve(Index problem) {
-    model_ = task_.models[problem];
+    read_model(problem);
     fit(problem);
     drop_doubtful();
     weigh_additions();
@@ -70,21 +82,36 @@ public:
     for (Index slot = 0; slot < tableau_.count && !stop_(); ++slot)
       if (absent_[tableau_.groups[slot]] > 0)
         share_slot(slot, losses[slot]);
-    each(choices_, [out = static_cast<Real *>(task_.chances) + problem * choices_,
-                    absent = absent_](Index g) { out[g] = 1 - absent[g]; });
+    each(choices_, [out = task_.chances + problem * choices_, absent = absent_](Index g) {
+      out[g] = 1 - absent[g];
+    });
   }
 
 private:
   const Task &task_;
-  Columns columns_; // with this problem's `blocks_`
+  Columns<Scalar> columns_; // with this problem's `blocks_`
   const Index n_, size_, choices_;
   Stop &stop_;
   Tableau<Scalar> tableau_;
   Scalar *const blocks_;
-  Task::Model model_{};
+  struct {
+    double ridge, floor, nats, signals, prior, price, sparsity, vacancy, may_hide;
+  } model_{};
   double level_ = 0;
   float boost_ = 1, missing_ = 0;
   float *precisions_, *odds_, *crowd_, *relief_, *absent_, *placed_, *work_;
+
+  void read_model(Index problem) {
+    model_.ridge = task_.models.ridge[problem];
+    model_.floor = task_.models.floor[problem];
+    model_.nats = task_.models.nats[problem];
+    model_.signals = task_.models.signals[problem];
+    model_.prior = task_.models.prior[problem];
+    model_.price = task_.models.price[problem];
+    model_.sparsity = task_.models.sparsity[problem];
+    model_.vacancy = task_.models.vacancy[problem];
+    model_.may_hide = task_.models.may_hide[problem];
+  }
 
   static float bounded_exp(float x) {
     const float power = rough_exp(at_most(at_least(x, -kCertain), kCertain));
@@ -96,7 +123,7 @@ private:
 
   void fit(Index problem) {
     const Index length = columns_.channels * n_ * size_, first = columns_.own * problem * length;
-    copy(blocks_, static_cast<const Scalar *>(task_.columns.blocks) + first, length);
+    copy(blocks_, task_.columns.blocks + first, length);
     columns_.blocks = blocks_ - first;
     float *ridges = precisions_;
     each(n_, [=, ridge = float(model_.ridge)](Index t) { ridges[t] = ridge; });
@@ -110,7 +137,7 @@ private:
           own[at] = own[at] + from_real<Scalar>(ridges[t]);
     each(n_, [=](Index t) { ridges[t] = 1 / ridges[t]; });
 
-    const Scalar *correlations = static_cast<const Scalar *>(task_.correlations);
+    const Scalar *correlations = task_.correlations;
     correlations += problem * columns_.channels * columns_.signals * n_;
     tableau_.reset(problem, correlations, task_.misfit[problem]);
     for (Index slot = 0; slot < columns_.capacity && !stop_(); ++slot)

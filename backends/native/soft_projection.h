@@ -1,27 +1,48 @@
 // VAMP's projection, for one problem. mmv_gpu/_core/soft_projection.py defines it.
 #pragma once
 
-#include "scalars.h"
+#include "task.h"
 
 namespace mmv {
 
-// Every field is eight bytes long; _tasks.py packs them in this order.
-struct SoftProjectionTask {
-  struct Belief {
-    void *anchor, *anchor_error, *slab, *rate, *odds, *error, *progress;
-  };
+template <class Scalar> struct Belief {
+  const Scalar *anchor;
+  const RealOf<Scalar> *anchor_error;
+  const RealOf<Scalar> *slab;
+  const RealOf<Scalar> *rate;
+  const RealOf<Scalar> *error;
+  const RealOf<Scalar> *progress;
+};
+
+template <class Scalar> struct NextBelief {
+  Scalar *anchor;
+  RealOf<Scalar> *anchor_error;
+  RealOf<Scalar> *slab;
+  RealOf<Scalar> *rate;
+  RealOf<Scalar> *odds;
+  RealOf<Scalar> *error;
+  RealOf<Scalar> *progress;
+};
+
+template <class Scalar> struct SoftProjectionTask {
   Index batch;
-  const void *v;
-  Belief now, next;
-  Index signals, n, size, nonnegative, learns_rate; // `signals` counts those of all channels
-  double measured_share, damping;
+  const Scalar *v;
+  Belief<Scalar> now;
+  NextBelief<Scalar> next;
+  Index signals; // of all channels
+  Index n;
+  Index size;
+  Flag nonnegative;
+  Flag learns_rate;
+  double measured_share;
+  double damping;
 };
 
 template <class Scalar, class Stop> class SoftProjection {
   using Real = RealOf<Scalar>;
 
 public:
-  using Task = SoftProjectionTask;
+  using Task = SoftProjectionTask<Scalar>;
 
   SHARED_CODE SoftProjection(const Task &task, Arena &arena, Stop &)
       : task_(task), n_(task.n), floor_(task.nonnegative ? 0 : Real(-1e30)) {
@@ -37,10 +58,9 @@ public:
       project(problem * task_.signals + j, errors_[j], count);
     each(1, [&](Index) {
       const Real learnt = at_most(at_least(count / n_, Real(0.5) / n_), Real(0.95) * share);
-      reals(task_.next.rate)[problem] = task_.learns_rate ? learnt : reals(task_.now.rate)[problem];
-      reals(task_.next.error)[problem] = mean_error;
-      reals(task_.next.progress)[problem] =
-          (reals(task_.now.progress)[problem] + reals(task_.now.error)[problem]) / 2;
+      task_.next.rate[problem] = task_.learns_rate ? learnt : task_.now.rate[problem];
+      task_.next.error[problem] = mean_error;
+      task_.next.progress[problem] = (task_.now.progress[problem] + task_.now.error[problem]) / 2;
     });
   }
 
@@ -50,10 +70,6 @@ private:
   const Real floor_;
   Real *active_, *errors_;
 
-  SHARED_CODE static Real *reals(void *field) { return static_cast<Real *>(field); }
-  SHARED_CODE Scalar *row(const void *field, Index signal) const {
-    return static_cast<Scalar *>(const_cast<void *>(field)) + signal * n_;
-  }
   SHARED_CODE static Scalar feasible(Scalar value, Real floor) {
     if constexpr (sizeof(Scalar) == sizeof(Real))
       return at_least(value, floor);
@@ -74,18 +90,18 @@ private:
     const Real floor = floor_, least = at_least(Real(1 - task_.measured_share), Real(0.1));
     clear(active, n_);
     for (Index j = 0, signal = problem * task_.signals; j < task_.signals; ++j, ++signal) {
-      const Scalar *v = row(task_.v, signal), *anchor = row(task_.now.anchor, signal);
+      const Scalar *v = task_.v + signal * n_, *anchor = task_.now.anchor + signal * n_;
       const Real length =
           total<Real>(n_, [=](Index t) { return abs2(v[t] - anchor[t]); }) / n_ + Real(1e-16);
-      const Real error = at_least(length - reals(task_.now.anchor_error)[signal], least * length);
-      const Real slab = reals(task_.now.slab)[signal], weight = slab / ((slab + error) * error);
+      const Real error = at_least(length - task_.now.anchor_error[signal], least * length);
+      const Real slab = task_.now.slab[signal], weight = slab / ((slab + error) * error);
       each(n_, [=](Index t) { active[t] += weight * abs2(feasible(v[t], floor)); });
       each(1, [&](Index) { errors_[j] = error; });
       mean_error += error / task_.signals, offset += log1p(slab / error);
     }
     const Index size = task_.size, groups = n_ / size;
-    const Real rate = reals(task_.now.rate)[problem], prior = log(rate / (1 - rate));
-    Real *odds = reals(task_.next.odds) + problem * groups;
+    const Real rate = task_.now.rate[problem], prior = log(rate / (1 - rate));
+    Real *odds = task_.next.odds + problem * groups;
     const Real half = sizeof(Scalar) == sizeof(Real) ? Real(0.5) : 1;
     if (size == 1) { // as the next loop, but in a form that vectorises
       each(n_,
@@ -104,22 +120,22 @@ private:
   }
 
   SHARED_CODE void project(Index signal, Real error, Real count) {
-    const Scalar *v = row(task_.v, signal), *anchor = row(task_.now.anchor, signal);
-    const Real *active = active_, floor = floor_, slab = reals(task_.now.slab)[signal];
+    const Scalar *v = task_.v + signal * n_, *anchor = task_.now.anchor + signal * n_;
+    const Real *active = active_, floor = floor_, slab = task_.now.slab[signal];
     const auto held = [=](Index t) { return abs2(feasible(v[t], floor)) * active[t]; };
     const Real energy = total<Real>(n_, held), shrink = slab / (slab + error);
     const Real doubt = total<Real>(n_, [=](Index t) { return held(t) * (1 - active[t]); });
     const Real slope =
         at_most(at_least(shrink * (count + shrink / error * doubt) / n_, Real(1e-4)), Real(0.95));
     const Real kept = Real(1 - task_.damping), stretch = Real(task_.damping) / (1 - slope);
-    each(n_, [=, next = row(task_.next.anchor, signal)](Index t) {
+    each(n_, [=, next = task_.next.anchor + signal * n_](Index t) {
       const Scalar mean = feasible(v[t], floor) * (stretch * shrink * active[t]);
       store(next[t], mean - v[t] * (stretch * slope) + anchor[t] * kept);
     });
     each(1, [&](Index) {
-      reals(task_.next.anchor_error)[signal] =
-          error * slope * stretch + kept * reals(task_.now.anchor_error)[signal];
-      reals(task_.next.slab)[signal] = at_least(energy / count - error, Real(0.05) * slab);
+      task_.next.anchor_error[signal] =
+          error * slope * stretch + kept * task_.now.anchor_error[signal];
+      task_.next.slab[signal] = at_least(energy / count - error, Real(0.05) * slab);
     });
   }
 };

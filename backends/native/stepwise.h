@@ -6,29 +6,46 @@
 
 namespace mmv {
 
-struct StepwiseTask {
+template <class Scalar> struct StepwiseTask {
   Index batch; // of runs of problems, whose correlations are one product
-  Index problems, run;
-  Columns columns;
-  Signals residual;
-  const void *correlations; // null if they are to be found here
-  const void *coefficients;
+  Index problems;
+  Index run;
+  Columns<Scalar> columns;
+  Signals<InDouble<Scalar>> residual;
+  Optional<const Scalar *> correlations; // null if they are to be found here
+  Optional<const InDouble<Scalar> *> coefficients;
   const double *start_misfit;
-  PerProblem<Index> starts, lookahead, most, kind;
-  PerProblem<double> noise, ridge;
-  const double *prices;
-  Index start_count, start_width, price_width, fixed, rounds, swaps, path;
-  double enough, resolution, least_gain, clear_gap;
-  Index *groups, *count;
-  double *misfit, *gain;
-  Index entries, width; // `entries` counts a problem's starts, or the counts along its path
+  PerProblem<Index> starts;
+  PerProblem<Index> lookahead;
+  PerProblem<Index> most;
+  PerProblem<Index> kind;
+  PerProblem<double> noise;
+  Optional<PerProblem<double>> ridge;
+  Optional<const double *> prices;
+  Index start_count;
+  Index start_width;
+  Index price_width;
+  Index fixed;
+  Index rounds;
+  Index swaps;
+  Flag path;
+  double enough;
+  double resolution;
+  double least_gain;
+  double clear_gap;
+  Index *groups;
+  Index *count;
+  double *misfit;
+  double *gain;
+  Index entries; // a problem's starts, or the counts along its path
+  Index width;
 };
 
 template <class Scalar, class Stop> class Stepwise {
   using Wide = InDouble<Scalar>;
 
 public:
-  using Task = StepwiseTask;
+  using Task = StepwiseTask<Scalar>;
 
   SHARED_CODE Stepwise(const Task &task, Arena &arena, Stop &stop)
       : task_(task), columns_(task.columns), signals_(columns_.channels * columns_.signals),
@@ -42,8 +59,7 @@ public:
     const Index first = run * task_.run, count = at_most(task_.run, task_.problems - first);
     const Index size = signals_ * columns_.n;
     const Scalar *correlations =
-        task_.correlations ? static_cast<const Scalar *>(task_.correlations) + first * size
-                           : correlate(first, count);
+        task_.correlations ? task_.correlations + first * size : correlate(first, count);
     for (Index p = 0; p < count; ++p)
       for (Index start = 0; start < task_.start_count && !stop_(); ++start)
         search(first + p, start, correlations + p * size);
@@ -51,7 +67,7 @@ public:
 
 private:
   const Task &task_;
-  const Columns &columns_;
+  const Columns<Scalar> &columns_;
   const Index signals_; // of all channels
   Stop &stop_;
   Moves<Scalar, Stop> moves_;
@@ -61,12 +77,11 @@ private:
   SHARED_CODE const Scalar *correlate(Index first, Index count) {
     constexpr Index kSignalsAtOnce = 96; // so that the work can be stopped in between
     const Index m = columns_.m, n = columns_.n, signals = columns_.signals;
-    const Wide *given = static_cast<const Wide *>(task_.residual.first) + first * signals_ * m;
+    const Wide *given = task_.residual.first + first * signals_ * m;
     for (Index c = 0; c < count * columns_.channels; ++c)
       read_signals(residuals_ + c * signals * m, m, given + c * signals * m, task_.residual,
                    signals, m);
-    const Scalar *matrix = static_cast<const Scalar *>(columns_.matrix) +
-                           columns_.own * first * columns_.channels * m * n;
+    const Scalar *matrix = columns_.matrix + columns_.own * first * columns_.channels * m * n;
     for (Index c = 0; c < columns_.channels; ++c)
       for (Index row = c * signals, end = row + count * signals; row < end && !stop_();
            row += kSignalsAtOnce)
@@ -78,7 +93,7 @@ private:
   SHARED_CODE void search(Index problem, Index start, const Scalar *correlations) {
     const Index width = task_.start_width, first = problem * task_.entries;
     const double misfit = task_.start_misfit[problem];
-    const Wide *coefficients = static_cast<const Wide *>(task_.coefficients);
+    const Wide *coefficients = task_.coefficients;
     moves_.rules = {*task_.most.of(problem),
                     task_.lookahead.of(problem)[start],
                     task_.fixed,

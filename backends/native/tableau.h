@@ -24,7 +24,7 @@ public:
   Index count = 0;
   double misfit = 0;
 
-  SHARED_CODE Tableau(const Columns &columns, Arena &arena)
+  SHARED_CODE Tableau(const Columns<Scalar> &columns, Arena &arena)
       : columns_(columns), n_(columns.n), size_(columns.size), signals_(columns.signals),
         choices_(n_ / size_), height_(signals_ + columns.capacity * size_),
         // Whole strips for ForwardStep, and a cache line, lest all rows compete for the same sets.
@@ -166,7 +166,7 @@ public:
   }
 
 private:
-  const Columns &columns_;
+  const Columns<Scalar> &columns_;
   const Index n_, size_, signals_, choices_, height_, stride_;
   const Real least_;
   Index first_channel_ = 0;
@@ -179,11 +179,11 @@ private:
 
   SHARED_CODE Scalar *table(Index c) const { return tables_ + c * height_ * stride_; }
   SHARED_CODE const Scalar *matrix(Index c) const {
-    return static_cast<const Scalar *>(columns_.matrix) + (first_channel_ + c) * columns_.m * n_;
+    return columns_.matrix + (first_channel_ + c) * columns_.m * n_;
   }
   // The groups' own Gram matrices, with the ridge.
   SHARED_CODE const Scalar *blocks(Index c) const {
-    return static_cast<const Scalar *>(columns_.blocks) + (first_channel_ + c) * n_ * size_;
+    return columns_.blocks + (first_channel_ + c) * n_ * size_;
   }
   // The groups' distances, and after them the diagonal blocks of H.
   SHARED_CODE Scalar *distances(Index c) const { return distances_ + c * stride_ * size_; }
@@ -231,7 +231,7 @@ private:
   // Without the ridge. It may be made in `room`.
   SHARED_CODE const Scalar *gram_row(Index c, Index k, Scalar *room) {
     if (columns_.gram)
-      return static_cast<const Scalar *>(columns_.gram) + ((first_channel_ + c) * n_ + k) * n_;
+      return columns_.gram + ((first_channel_ + c) * n_ + k) * n_;
     return gram_rows_.row(c, matrix(c), k, is_priced_ && has_single_rows() ? gains_ : nullptr,
                           room);
   }

@@ -2,16 +2,20 @@
 #pragma once
 
 #include "product.h"
+#include "task.h"
 
 namespace mmv {
 
 // out (count, n) = rows (count, m) @ matrix (m, n). A "problem" is a strip of the matrix's columns.
-// Every field is eight bytes long; _compiled.py packs them in this order.
-struct ThinProductTask {
+template <class Scalar> struct ThinProductTask {
   Index batch;
-  const void *rows, *matrix;
-  void *out;
-  Index count, m, n, strip;
+  const Scalar *rows;
+  const Scalar *matrix;
+  Scalar *out;
+  Index count;
+  Index m;
+  Index n;
+  Index strip;
 };
 
 template <class Scalar, class Stop> class ThinProduct {
@@ -21,7 +25,7 @@ template <class Scalar, class Stop> class ThinProduct {
   static constexpr Index kAhead = 512 / sizeof(Scalar);
 
 public:
-  using Task = ThinProductTask;
+  using Task = ThinProductTask<Scalar>;
 
   ThinProduct(const Task &task, Arena &arena, Stop &stop)
       : task_(task), sums_{arena.take<Scalar>(task.count * (task.strip + 16)), task.strip + 16},
@@ -30,8 +34,8 @@ public:
   void solve(Index strip) {
     const Index m = task_.m, n = task_.n, first = strip * task_.strip;
     const Index length = at_most(n - first, task_.strip);
-    const auto rows = view<Scalar>(task_.rows, m);
-    const auto matrix = view<Scalar>(task_.matrix, n).from(0, first);
+    const auto rows = view(task_.rows, m);
+    const auto matrix = view(task_.matrix, n).from(0, first);
     clear(sums_.at, task_.count * sums_.stride);
     Index i = 0;
     const Index whole = length - length % kWidth;
@@ -46,7 +50,7 @@ public:
     multiply(sums_, rows.from(0, i), matrix.from(i, 0), task_.count, m - i, whole, Update::kAdd);
     multiply(sums_.from(0, whole), rows, matrix.from(0, whole), task_.count, m, length - whole);
     for (Index j = 0; j < task_.count; ++j)
-      copy(view<Scalar>(task_.out, n)[j] + first, sums_[j], length);
+      copy(view(task_.out, n)[j] + first, sums_[j], length);
     stop_();
   }
 

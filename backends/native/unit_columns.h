@@ -2,29 +2,31 @@
 #pragma once
 
 #include "product.h"
+#include "task.h"
 
 namespace mmv {
 
-// Every field is eight bytes long; _compiled.py packs them in this order.
-struct UnitColumnsTask {
+template <class Scalar> struct UnitColumnsTask {
   Index batch;
-  const void *matrix;
+  const Scalar *matrix;
   const double *scale;
-  void *columns;
-  Index m, n, band;
+  Scalar *columns;
+  Index m;
+  Index n;
+  Index band;
 };
 
 template <class Scalar, class Stop> class UnitColumns {
 public:
-  using Task = UnitColumnsTask;
+  using Task = UnitColumnsTask<Scalar>;
 
   UnitColumns(const Task &task, Arena &, Stop &) : task_(task) {}
 
   void solve(Index band) {
     const Index m = task_.m, first = band * task_.band;
     const Index count = at_most(task_.band, task_.n - first);
-    const auto columns = view<Scalar>(task_.columns, m).from(first, 0);
-    transpose(columns, view<Scalar>(task_.matrix, task_.n).from(0, first), m, count);
+    const auto columns = view(task_.columns, m).from(first, 0);
+    transpose(columns, view(task_.matrix, task_.n).from(0, first), m, count);
     for (Index k = 0; k < count; ++k)
       each(m, [column = columns[k], scale = RealOf<Scalar>(task_.scale[first + k])](Index i) {
         store(column[i], column[i] * scale);
