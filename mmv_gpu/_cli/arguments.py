@@ -14,14 +14,17 @@ from mmv_gpu._methods import METHOD_NAMES
 from mmv_gpu._methods.auto import EFFORTS
 
 _FILES = (
-    "Inputs are .npy, .npz, .mat, .h5, .mtx, or tables: .csv, .tsv, .txt or .dat, also gzipped. "
-    "Name a variable where a file holds several: mmv-gpu solve data.mat:Phi data.mat:Y -o out.mat"
+    "Inputs are .npy, .npz, .mat, .h5, .mtx, .xlsx, or text tables under any other name, also "
+    "gzipped. Name a variable or a sheet where a file holds several: "
+    "mmv-gpu solve data.mat:Phi data.mat:Y -o out.mat"
 )
 _TABLES = (
     "For each input: whether its table has a header (or how many rows it has), whether its first "
     "column is an index, and which columns to take. Those are names, numbers from 1, or ranges "
     "with both ends, as in fat,protein or 3:10 or wl1:. An input without chosen columns gets the "
-    "rest of a table that it shares: mmv-gpu solve data.csv data.csv --y-columns fat -o out.csv"
+    "rest of a table that it shares: mmv-gpu solve data.csv data.csv --y-columns fat -o out.csv. "
+    "Transpose an input that has one spectrum in each row; the other flags still describe the file "
+    "as it is saved."
 )
 _ANSWERS = {"yes": True, "no": False}
 
@@ -139,6 +142,7 @@ def _add_table_arguments(parser: argparse.ArgumentParser) -> None:
         add(f"{flag}-header", metavar="yes|no|ROWS", type=_header)
         add(f"{flag}-index", metavar="yes|no", type=_yes_or_no)
         add(f"{flag}-columns", metavar="LIST")
+        add(f"{flag}-transpose", action="store_true")
     add(
         "--keep-order", action="store_true", help="pair the files' rows as they stand, not by label"
     )

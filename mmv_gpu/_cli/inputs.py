@@ -16,7 +16,7 @@ from mmv_gpu._cli.files import FileError, Loaded, Selection, read_array
 from mmv_gpu._cli.files.loaded import Doubt
 from mmv_gpu._cli.files.memory import require_memory
 from mmv_gpu._cli.files.spec import split_spec
-from mmv_gpu._cli.files.table_axes import match_rows, skip_axis
+from mmv_gpu._cli.files.table_axes import doubt_index, match_rows, skip_axis
 from mmv_gpu._cli.messages import tell
 from mmv_gpu._methods import find_method
 
@@ -55,11 +55,16 @@ def _read_files(specs: dict[str, str], arguments: Mapping[str, Any]) -> dict[str
             _first_given(arguments, [name, *sharing], part) for part in ("header", "index")
         )
         taken = tuple(at for one in chosen if one in inputs for at in inputs[one].columns)
-        flag, columns = f"--{name.replace('_', '-')}", arguments[f"{name}_columns"]
-        missing = name in ("phi", "y") and "weights" in specs
-        inputs[name] = read_array(
-            specs[name], Selection(flag, header, index, columns, taken, missing)
+        selection = Selection(
+            flag=f"--{name.replace('_', '-')}",
+            header=header,
+            index=index,
+            columns=arguments[f"{name}_columns"],
+            taken=taken,
+            missing=name in ("phi", "y") and "weights" in specs,
+            transpose=arguments[f"{name}_transpose"],
         )
+        inputs[name] = read_array(specs[name], selection)
     return {name: inputs[name] for name in specs}
 
 
@@ -78,26 +83,47 @@ def _reading_that_fits(first: dict[str, Loaded], specs: dict[str, str]) -> dict[
         for changes in combinations(others, count):
             if not _shape_mismatch(changed := _arranged(first | dict(changes))):
                 return changed
+    mismatch += _transposing_hint(first)
     # A row or column that was guessed at is the likeliest cause, so it is named.
     raise FileError(". In ".join([mismatch, *(note for _, note in _notes(inputs))]))
 
 
+def _transposing_hint(files: dict[str, Loaded]) -> str:
+    """The fewest flags that would make the shapes agree. They might agree by chance."""
+    for count in range(1, len(files) + 1):
+        for names in combinations(files, count):
+            selections = {name: files[name].selection for name in names}
+            changed = {
+                name: replace(files[name], selection=replace(one, transpose=not one.transpose))
+                for name, one in selections.items()
+            }
+            if not _shape_mismatch(_arranged(files | changed)):
+                flags = [
+                    f"{'without' if one.transpose else 'with'} {one.flag}-transpose"
+                    for one in selections.values()
+                ]
+                return f"; the shapes would agree {' and '.join(flags)}"
+    return ""
+
+
 def _arranged(files: dict[str, Loaded]) -> dict[str, Loaded]:
-    """Without axes, with vectors as vectors, and dense but for Phi."""
-    inputs = {
-        name: one if name == "phi" else replace(one, array=_dense(one.array, str(one.path)))
-        for name, one in files.items()
-    }
+    """Transposed as asked, without axes, with vectors as vectors, and dense but for Phi."""
+    inputs = {}
+    for name, one in files.items():
+        if name != "phi":
+            one = replace(one, array=_dense(one.array, str(one.path)))
+        inputs[name] = doubt_index(one).transposed() if one.selection.transpose else one
     others = {name: inputs["phi" if name == "y" else "y"] for name in inputs}
     inputs = {name: skip_axis(one, others[name], name == "y") for name, one in inputs.items()}
     phi, y = inputs["phi"], inputs["y"]
     if phi.array.ndim == y.array.ndim == 2 and len(y.array) == 1 < phi.array.shape[0]:
-        y = replace(y, array=y.array[0], labels=np.array(y.names, str)[:, None])
-        y = y.noting(f"read the single row as one vector of {len(y.array)} measurements")
+        line = "column" if y.is_transposed else "row"
+        y = y.as_vector()
+        y = y.noting(f"read the single {line} as one vector of {len(y.array)} measurements")
     for name in inputs.keys() - {"phi", "y"}:
         # Tables and MATLAB files hold a vector as one row or column.
         if (one := inputs[name]).array.ndim == 2 and 1 in one.array.shape:
-            inputs[name] = replace(one, array=one.array.reshape(-1))
+            inputs[name] = one.as_vector()
     return inputs | {"y": y}
 
 

@@ -15,6 +15,7 @@ from mmv_gpu._cli.files import FileError, check_output, write_arrays
 from mmv_gpu._cli.files.write import MAT_VARIABLE_LIMIT_BYTES
 from mmv_gpu._cli.inputs import input_specs, load_inputs
 from mmv_gpu._cli.messages import tell, with_flags
+from mmv_gpu._cli.non_finite import refuse_non_finite
 from mmv_gpu._cli.picture import check_picture, save_picture
 from mmv_gpu._cli.rows import describe_names, describe_path, included_rows
 
@@ -41,10 +42,15 @@ def run_solve(arguments: argparse.Namespace) -> None:
         options["include"] = included_rows(arguments.include, names, arguments.group_size)
 
     started = time.perf_counter()
-    if path is None:
-        result = solve(phi, y, progress=sys.stderr.isatty(), history=picture is not None, **options)
-    else:
-        result = mmv_gpu.solve_path(phi, y, path, **options)
+    try:
+        if path is None:
+            history = picture is not None
+            result = solve(phi, y, progress=sys.stderr.isatty(), history=history, **options)
+        else:
+            result = mmv_gpu.solve_path(phi, y, path, **options)
+    except ValueError:
+        refuse_non_finite(inputs)  # the solver knows neither the file nor its layout
+        raise
     seconds = time.perf_counter() - started
 
     saved = (*_SAVED, "probability") if arguments.probability else _SAVED

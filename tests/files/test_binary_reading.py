@@ -173,13 +173,13 @@ def test_existing_file_wins_over_a_variable():
     [
         ("absent.mat:A", "absent.mat: cannot be read"),
         (".", "is a folder"),
-        ("a.xlsx", "unknown file type"),
+        ("a.xls", "is not a text table, and its name does not end in"),
         ("none.npy:A", "leave out :A"),
         ("none.npy", "the array is empty"),
     ],
 )
 def test_unusable_specs(spec, message):
-    Path("a.xlsx").write_text("1")
+    Path("a.xls").write_bytes(b"\xd0\xcf\x11\xe0" + bytes(16))
     np.save("none.npy", np.empty((0, 3)))
     with pytest.raises(FileError, match=message):
         read_array(spec)

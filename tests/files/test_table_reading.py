@@ -89,6 +89,63 @@ def test_untidy_tables(read, text, note):
     assert note in " ".join(loaded.notes) if note else loaded.notes == ()
 
 
+@pytest.mark.parametrize("delimiter", [",", ";", "\t"])
+@pytest.mark.parametrize("header", ["", "a,b,c,when\n"])
+@pytest.mark.parametrize(
+    "date",
+    [
+        "2024-01-31",
+        "31.01.2024",
+        "1/31/24",
+        "2024-01",
+        "2024-01-31 12:30:00",
+        "2024-01-31T12:30:00.25Z",
+        "2024-01-31 12:30:00+01:00",
+        "1/31/2024 2:30 PM",
+        "31-Jan-24",
+        "12:30",
+    ],
+)
+def test_dates_at_the_right_edge(read, date, header, delimiter):
+    text = header + CLEAN.replace("\n", f",{date}\n")
+    loaded = read(text.replace(",", delimiter))
+    assert_array_equal(loaded.array, VALUES)
+    assert "skipped column 4 as labels" in loaded.notes[-1]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a,b,c,notes\n1.5,-2,3,\n4,0.25,6e-3,\n",
+        "notes,a,b,c\n,1.5,-2,3\n,4,0.25,6e-3\n",
+        "notes,time,a,b,c\n,1,1.5,-2,3\n,2,4,0.25,6e-3\n",
+        "site,notes,a,b,c\np,,1.5,-2,3\nq,,4,0.25,6e-3\n",
+        "a,b,c,notes,site,more\n1.5,-2,3,,p,\n4,0.25,6e-3,,q,\n",
+        "a,b,c,notes\n1.5,-2,3,NA\n4,0.25,6e-3,NA\n",
+        "a,b,c,notes\n1.5,-2,3,redone\n4,0.25,6e-3,\n",
+        "a,b,c\n-,-,-\n" + CLEAN,
+        "a b c\n- - -\n" + CLEAN.replace(",", " "),
+        "a,b,c\n[-],[-],[-]\n" + CLEAN,
+        "wavelength,a,b,c\nnm,-,-,-\n400,1.5,-2,3\n410,4,0.25,6e-3\n",
+        "site,a,b,c,notes\n-,-,-,-,\np,1.5,-2,3,\nq,4,0.25,6e-3,\n",
+    ],
+)
+def test_named_columns_without_numbers_and_units_that_are_dashes(read, text):
+    loaded = read(text)
+    assert_array_equal(loaded.array, VALUES)
+    assert loaded.names == ("a", "b", "c")
+
+
+@pytest.mark.parametrize("name", ["a.dpt", "a.ASC", "a.xy.gz", "a.0", "spectrum"])
+def test_a_table_under_any_name_with_one_note_for_its_long_header(tmp_path, name):
+    values = np.random.default_rng(0).random((60, 2))
+    settings = "".join(f"Setting {at}\t{at}\n" for at in range(37))
+    np.savetxt(tmp_path / name, values, delimiter="\t", header=settings + "XYDATA", comments="")
+    loaded = read_array(str(tmp_path / name))
+    assert_array_equal(loaded.array, values)
+    assert loaded.notes == ("skipped rows 1 to 38 as a title or header; row 38 is 'XYDATA'",)
+
+
 @pytest.mark.parametrize(
     ("text", "values"),
     [
@@ -175,8 +232,13 @@ def test_what_pandas_writes(read, columns, unit, options):
         (",2.5,3\n4,5,6\n", "row 1, column 1: the cell is empty"),
         ("1,2,\n4,5,6\n", "row 1, column 3: the cell is empty"),
         ("1\t\t3\n4\t5\t6\n", "row 1, column 2: the cell is empty"),
-        ("a,b,c\n1,2,\n4,5,\n", "row 2, column 3: the cell is empty"),
-        ("a,b,c\n,1,2\n,4,5\n", "row 2, column 1: the cell is empty"),
+        ("a,b,c\n1,2,\n4,5,\n7,8,9\n", "row 2, column 3: the cell is empty"),
+        ("a,b,c\n1,,2\n4,,5\n", "row 2, column 2: the cell is empty"),
+        ("a,b,c\n1,2,#REF!\n4,5,#REF!\n", "row 2, column 3: '#REF!' is not a number"),
+        ("a,b,c\n" + "1,2,\n" * 300 + "4,5,6\n", "row 302, column 3: found '6'"),
+        ("1;01.05.2024\n2;03.07.2024\n3;04.07.2024\n4;45,2\n", "row 1, column 2"),
+        ("a,b\n1,2\n-,-\n3,4\n", "row 3, column 1"),
+        ("##XYDATA=(X++(Y..Y))\n400 1 2\n402 3 4\n", "is a packed JCAMP-DX"),
         ('1.5\n""\n2\n', "row 2, column 1: the cell is empty"),
         ("1,2\nSecond run\n3,4\n", "row 2, column 1: found 'Second run' among the rows"),
         ("1,2,3\n4,5\n", "row 2, column 3: the cell is missing"),

@@ -264,7 +264,7 @@ def test_phi_may_have_gaps_in_rows_of_weight_zero(solve, holes, mark, labelled):
     phi[holes] = np.nan
     text = frame(phi, CHANNELS).to_csv(na_rep=mark, header=labelled, index=labelled)
     assert_right(solve(text, Y, weights=bare(np.isfinite(phi).all(axis=1).astype(int))))
-    assert "weight is not zero, but has NaN" in solve(text, Y, weights=np.ones(M)).err
+    assert "the cell is NaN or missing" in solve(text, Y, weights=np.ones(M)).err
 
 
 @pytest.mark.parametrize("blank", ["", '""', "NA"])
@@ -276,4 +276,68 @@ def test_a_single_column_with_missing_cells(solve, blank):
     ]
     text = "\n".join(["# a comment", "y", *cells, ""])
     assert_right(solve(PHI, text, weights=weights), truth=TRUTH[:, :1])
-    assert "NaN at [0, 0]" in solve(PHI, text, weights=np.ones(M)).err
+    assert "y.csv: row 3, column 1: the cell is NaN" in solve(PHI, text, weights=np.ones(M)).err
+
+
+LIBRARY, SAMPLES = frame(PHI, UNEVEN, "nm"), frame(Y, UNEVEN, "nm", "y")
+BOTH = "--phi-transpose --y-transpose"
+
+
+@pytest.mark.parametrize(
+    ("phi", "y", "flags", "note"),
+    [
+        (PHI.T, Y.T, BOTH, ""),
+        (bare(PHI.T), Y, "--phi-transpose", ""),
+        (LIBRARY.T, SAMPLES.T, BOTH, ""),
+        (LIBRARY[::-1].T, SAMPLES, "--phi-transpose", "columns to the rows"),
+        (LIBRARY[::-1], SAMPLES.T, "--y-transpose", "its rows to the columns of y.csv"),
+        (frame(PHI, CHANNELS).iloc[SHUFFLED].T, frame(Y, CHANNELS).T, BOTH, "matched its columns"),
+        (LIBRARY.T.to_csv(index_label="name"), SAMPLES.T.to_csv(index_label="name"), BOTH, ""),
+        (bare([7, 3, 9, 4, 12], PHI.T), Y, "--phi-transpose", "skipped column 1: the shapes agree"),
+        (pd.DataFrame(PHI.T), pd.DataFrame(Y.T), BOTH, ""),
+    ],
+)
+def test_spectra_in_rows(solve, phi, y, flags, note):
+    assert_right(solve(phi, y, flags), note)
+
+
+def test_doubts_about_spectra_in_rows_speak_of_the_file(solve):
+    phi, y = (bare(np.vstack([UNEVEN, one.T])) for one in (PHI, Y))
+    assert_right(solve(phi, y, BOTH), warning="skipped row 1 as labels; --y-header no keeps it")
+    assert_right(solve(phi, y, f"{BOTH} --phi-header yes --y-header yes"))
+    numbered = solve(bare(np.arange(N), PHI.T), bare(np.arange(2), Y.T), BOTH)
+    assert "kept column 1 as data; --phi-columns 2: skips it" in numbered.warnings
+
+
+def test_row_labels_name_the_columns_of_a_transposed_phi(solve):
+    assert_right(solve(LIBRARY.T, Y, "--phi-transpose --include c3"))
+
+
+def test_shapes_that_disagree_name_the_flags_that_would_help(solve):
+    assert "agree with --phi-transpose." in solve(LIBRARY.T, SAMPLES).err
+    assert "agree with --phi-transpose and with --y-transpose" in solve(PHI.T, Y.T).err
+    assert "agree without --y-transpose" in solve(PHI, Y, "--y-transpose").err
+
+
+@pytest.mark.parametrize(("value", "problem"), [(-np.inf, "infinite"), (np.nan, "NaN or missing")])
+def test_a_cell_that_is_not_finite_is_named_by_its_place_in_its_file(solve, value, problem):
+    phi = LIBRARY[::-1].copy()
+    phi.iloc[2, 3] = value
+    text = "A title\n" + phi.to_csv(na_rep="NaN").replace("\n", "\n\n", 2)
+    assert f"phi.csv: row 7, column 5: the cell is {problem}" in solve(text, SAMPLES).err
+    in_rows = solve(phi.T.to_csv(na_rep="NaN"), SAMPLES, "--phi-transpose")
+    assert f"phi.csv: row 5, column 4: the cell is {problem}" in in_rows.err
+    assert "at [3, 2], counting" in solve(phi.to_numpy().T, Y, "--phi-transpose").err
+
+    y, weights = Y.copy(), np.ones_like(Y)
+    y[[1, 5], [0, 1]] = value
+    weights[1, 0] = 0
+    assert "y.csv: row 6, column 2" in solve(PHI, bare(y, na_rep="NaN"), weights=weights).err
+    assert "y.csv: row 1, column 6" in solve(PHI, bare(y.T[1:], na_rep="NaN")).err
+
+
+def test_dashes_and_an_empty_column_are_missing_entries_where_the_weights_need_them(solve):
+    weights = np.ones((M, 3))
+    weights[0] = weights[:, 2] = 0
+    y = "a,b,c\n-,-,-\n" + bare(Y[1:], np.full(M - 1, np.nan))
+    assert_right(solve(PHI, y, weights=weights), truth=np.c_[TRUTH, np.zeros(N)])

@@ -1,4 +1,4 @@
-"""Array files for the command line: NumPy, MATLAB, HDF5, Matrix Market and text tables."""
+"""Array files for the command line: NumPy, MATLAB, HDF5, Matrix Market, Excel and tables."""
 
 from mmv_gpu._cli.files.atomic import atomic_write
 from mmv_gpu._cli.files.errors import FileError

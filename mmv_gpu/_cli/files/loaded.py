@@ -23,6 +23,8 @@ class Loaded:
     notes: tuple[str, ...] = ()
     names: tuple[str, ...] = ()  # one for each column of `array`, if the file has a header
     columns: tuple[int, ...] = ()  # where those columns are in the file, from 0
+    rows: Any = None  # for a table, where the rows of `array` are in the file, from 0
+    is_transposed: bool = False  # if so, `columns` are the file's rows, and `rows` its columns
     selection: Selection = field(default_factory=Selection)
     other_readings: Sequence[tuple[Selection, str]] = ()  # to try if shapes disagree, with a note
     labels: Any = None  # a table's text to the left of the numbers, (rows, levels)
@@ -34,6 +36,30 @@ class Loaded:
 
     def noting(self, note: str) -> Self:
         return replace(self, notes=(*self.notes, note))
+
+    def transposed(self) -> Self:
+        """With the last two axes swapped. A table's header and labels change places too."""
+        if self.array.ndim < 2:
+            return self
+        array = self.array.T if self.array.ndim == 2 else self.array.mT
+        swapped = replace(self, array=array, is_transposed=not self.is_transposed)
+        if self.rows is None:
+            return swapped
+        names = tuple(" ".join(row).strip() for row in self.labels) if self.labels.size else ()
+        labels = np.array([self.names], str).T if self.names else np.empty((len(array), 0), str)
+        return replace(
+            swapped,
+            names=names,
+            labels=labels,
+            label_name="",
+            columns=tuple(self.rows.tolist()),
+            rows=np.array(self.columns),
+        )
+
+    def as_vector(self) -> Self:
+        """A single row or column, with one axis. The header of a row labels its entries."""
+        column = self.transposed() if len(self.array) == 1 else self
+        return replace(column, array=column.array[:, 0])
 
     def with_first_column_as_labels(self) -> Self:
         labels = np.column_stack([self.labels, self.array[:, 0].real.astype(str)])

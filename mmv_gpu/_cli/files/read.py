@@ -15,8 +15,9 @@ from mmv_gpu._cli.files.mtx import is_matrix_market, read_mtx
 from mmv_gpu._cli.files.npy import read_npy
 from mmv_gpu._cli.files.npz import read_npz
 from mmv_gpu._cli.files.selection import Selection
-from mmv_gpu._cli.files.spec import known_suffix, split_spec
+from mmv_gpu._cli.files.spec import WORKBOOK_SUFFIXES, split_spec
 from mmv_gpu._cli.files.table import read_table
+from mmv_gpu._cli.files.xlsx import read_xlsx
 
 _ARCHIVE_READERS = {".npz": read_npz, ".mat": read_mat, ".h5": read_hdf5, ".hdf5": read_hdf5}
 
@@ -27,8 +28,9 @@ def read_array(spec: str, selection: Selection | None = None) -> Loaded:
     Tables are (rows, columns); other formats keep the stored shape.
     """
     path, name = split_spec(spec)
+    selection = selection or Selection()
     try:
-        loaded = _read(path, name, selection or Selection())
+        loaded = _read(path, name, selection)
     except FileError as error:
         raise FileError(f"{path}: {error}") from None
     except MemoryError as error:
@@ -38,6 +40,7 @@ def read_array(spec: str, selection: Selection | None = None) -> Loaded:
             raise FileError(f"{path}: cannot be read: {error.strerror}") from error
         # On damaged input zipfile, zlib, SciPy and h5py raise nearly every built-in exception.
         raise FileError(f"{path}: is truncated or corrupt ({error})") from error
+    loaded = replace(loaded, selection=selection)
     array = loaded.array
     if 0 in array.shape:
         raise FileError(f"{path}: the array is empty, with shape {array.shape}")
@@ -50,18 +53,21 @@ def _read(path: Path, name: str | None, selection: Selection) -> Loaded:
     status = path.stat()
     if not stat.S_ISREG(status.st_mode):
         raise FileError("is a folder" if path.is_dir() else "is not a regular file")
-    suffix = known_suffix(path)
+    suffix = path.suffix.lower()
     if status.st_size == 0:
         raise FileError("is empty")
     if suffix in _ARCHIVE_READERS:
         return _select(_ARCHIVE_READERS[suffix](path, name), selection)
+    if suffix in WORKBOOK_SUFFIXES:
+        return read_xlsx(path, name, selection)
     if name is not None:
         hint = "" if suffix == ".npy" else f", or choose columns with {selection.flag}-columns"
         raise FileError(f"holds a single array without a name; leave out :{name}{hint}")
     if suffix == ".npy":
         return _select(read_npy(path), selection)
-    if suffix.startswith(".mtx") or is_matrix_market(path):
+    if path.name.lower().endswith((".mtx", ".mtx.gz")) or is_matrix_market(path):
         return _select(read_mtx(path), selection)
+    # Instruments have countless suffixes for their text tables.
     return read_table(path, selection)
 
 

@@ -21,6 +21,9 @@ class Selection:
     """Columns that another input takes from the same file."""
     missing: bool = False  # whether empty cells and the like become NaN
     keep_blank: bool = False  # whether blank rows do, too
+    keep_edges: bool = False  # whether a first row of dashes and named empty columns do
+    transpose: bool = False
+    """Whether the file's rows are the input's columns. The other fields describe the file."""
 
     def choose_columns(self, names: Sequence[str], width: int, data: range) -> list[int]:
         """Positions from 0 among `width` columns, of which `data` seem to hold numbers."""

@@ -8,15 +8,17 @@ from mmv_gpu._cli.files.errors import FileError
 
 TABLE_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 WRITTEN_SUFFIXES = (".npy", ".npz", ".mat", *TABLE_DELIMITERS)
+WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
 _TEXT_SUFFIXES = (*TABLE_DELIMITERS, ".dat", ".mtx")
-SUFFIXES = (
+_SUFFIXES = (
     *(".npy", ".npz", ".mat", ".h5", ".hdf5"),
+    *WORKBOOK_SUFFIXES,
     *_TEXT_SUFFIXES,
     *(f"{suffix}.gz" for suffix in _TEXT_SUFFIXES),
 )
 
 # The colon must follow a known suffix, which leaves drive letters alone.
-_WITH_VARIABLE = re.compile(rf"(.+(?:{'|'.join(map(re.escape, SUFFIXES))})):(.*)", re.IGNORECASE)
+_WITH_VARIABLE = re.compile(rf"(.+(?:{'|'.join(map(re.escape, _SUFFIXES))})):(.*)", re.IGNORECASE)
 
 
 def split_spec(spec: str) -> tuple[Path, str | None]:
@@ -28,7 +30,7 @@ def split_spec(spec: str) -> tuple[Path, str | None]:
     return Path(match[1]), match[2] or None
 
 
-def known_suffix(path: Path, suffixes: tuple[str, ...] = SUFFIXES) -> str:
+def known_suffix(path: Path, suffixes: tuple[str, ...]) -> str:
     for suffix in suffixes:
         if path.name.lower().endswith(suffix):
             return suffix

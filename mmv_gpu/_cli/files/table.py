@@ -19,12 +19,16 @@ _HEAD_BLOCKS = 5  # enough to pass long comments, and five of the longest lines
 _TOTAL = re.compile(r"\s*(?:grand )?(?:totals?|sum):?\s*", re.IGNORECASE)
 
 
-def read_table(path: Path, selection: Selection) -> Loaded:
+def read_table(path: Path, selection: Selection, delimiter: str | None = None) -> Loaded:
     """Return the table as (rows, columns), in float64 or complex128."""
-    size, read, checked = expanded_size(path), 0, 0
+    size = expanded_size(path)
+    read = checked = 0
     head = [line for _, lines, _ in islice(read_blocks(path), _HEAD_BLOCKS) for line in lines]
-    layout = Layout(head, find_delimiter(head, ".tsv" in path.name.lower()), selection)
-    table, notes, others = Converter(layout), layout.notes, layout.other_readings
+    delimiter = delimiter or find_delimiter(head, ".tsv" in path.name.lower())
+    layout = Layout(head, delimiter, selection)
+    table = Converter(layout)
+    notes = layout.notes
+    others = layout.other_readings
     first = layout.rows[layout.top - 1].number + 1 if layout.top else 1
     filler = layout.delimiter.join(["NaN"] * layout.width) * selection.keep_blank
     for start, lines, characters in read_blocks(path, filler):
@@ -41,14 +45,31 @@ def read_table(path: Path, selection: Selection) -> Loaded:
     if blank := start - 1 + len(lines) - layout.top - len(array) - len(table.footer):
         notes.append(f"skipped {blank} blank or comment row{'s' * (blank > 1)}")
     if selection.missing:
-        others.append((replace(selection, keep_blank=True), "read empty rows as missing entries"))
+        for keep_edges in (False, True):
+            blank_rows = replace(selection, keep_blank=True, keep_edges=keep_edges)
+            others.append((blank_rows, "read empty rows as missing entries"))
+    if selection.transpose and selection.index is None and len(layout.columns) > 1:
+        skipped = f"skipped column {layout.columns[0] + 1}: the shapes agree only without it"
+        if selection.columns is None and not layout.labels:
+            others.append((replace(selection, index=True), skipped))
     if len(array) > 1 and (total := next(filter(_TOTAL.fullmatch, labels[-1].tolist()), "")):
         adds_up = np.allclose(array[-1], array[:-1].sum(axis=0), rtol=0.01, atol=0)
         verb, being = ("skipped", "is") if adds_up else ("kept", "is not")
         notes.append(f"{verb} the last row, {total!r}: it {being} the sum of the others")
         array = array[:-1] if adds_up else array
-    notes += ["read commas as decimal marks"] * (table.mark == ",")
+    if table.mark == ",":
+        notes.append("read commas as decimal marks")
     names = tuple(layout.names[at] for at in layout.columns if layout.names)
-    loaded = Loaded(array, path, tuple(notes), names, tuple(layout.columns), selection, others)
     label_name = "".join(layout.names[at] for at in layout.labels[-1:] if layout.names)
-    return replace(loaded, labels=labels[: len(array), : len(layout.labels)], label_name=label_name)
+    return Loaded(
+        array,
+        path,
+        tuple(notes),
+        names,
+        columns=tuple(layout.columns),
+        rows=np.frombuffer(table.rows, np.uint32)[: len(array)],
+        selection=selection,
+        other_readings=others,
+        labels=labels[: len(array), : len(layout.labels)],
+        label_name=label_name,
+    )

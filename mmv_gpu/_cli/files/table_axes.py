@@ -12,16 +12,26 @@ from mmv_gpu._cli.files.table_labels import as_floats, counts, runs_one_way, sta
 
 def skip_axis(table: Loaded, other: Loaded, is_y: bool) -> Loaded:
     """Move the first column to the labels if it is no data, and warn if it may be none."""
-    is_stated = table.selection.index is not None or table.selection.columns is not None
+    selection = table.selection
+    if table.is_transposed:
+        # A header that the file has settled says nothing of the row below it.
+        is_stated = selection.header is not None or table.has_labels
+        line, part = "row", "header"
+    else:
+        is_stated = selection.index is not None or selection.columns is not None
+        line, part = "column", "index"
     if table.labels is None or is_stated or len(table.array) < 3 or len(table.columns) < 2:
         return table
-    values, flag, column = table.array.real, table.selection.flag, table.columns[0] + 1
-    first, name, keep = values[:, 0], _own_name(table), f"{flag}-index no keeps it"
+    values = table.array.real
+    first = values[:, 0]
+    name = _own_name(table)
+    column = table.columns[0] + 1
+    keep = f"{selection.flag}-{part} no keeps it"
     is_ramp = is_y and _steps_evenly(first) and not _steps_evenly(values[:, -1])
     if is_ramp and not name:  # then it may be a signal, if Phi can make one like it
         is_ramp = not counts(first) and not any(map(_steps_evenly, np.atleast_2d(other.array).T))
     if is_ramp or _shares_axis(table, other):
-        note = f"skipped column {column} as labels; {keep}"
+        note = f"skipped {line} {column} as labels; {keep}"
         table = table.with_first_column_as_labels().noting(note if name else Doubt(note))
         if name and other.names[:1] == (name,) and len(set(first)) < len(first):
             # These labels repeat, so they may be only the outer level of an index.
@@ -32,9 +42,27 @@ def skip_axis(table: Loaded, other: Loaded, is_y: bool) -> Loaded:
     index = [*table.labels.T, *values.T[:levels]]
     is_level = levels > 0 and len(index) > 1 and any(map(_is_in_blocks, index[:2]))
     if is_level or counts(first) or stands_out(first, values[:, 1]):
-        skip = f"-columns {column + max(levels, 1)}:" if is_level or column > 1 else "-index yes"
-        return table.noting(Doubt(f"kept column {column} as data; {flag}{skip} skips it, {keep}"))
+        skip = f"{selection.flag}-{part} yes"
+        if not table.is_transposed and (is_level or column > 1):
+            skip = f"{selection.flag}-columns {column + max(levels, 1)}:"
+        return table.noting(Doubt(f"kept {line} {column} as data; {skip} skips it, {keep}"))
     return table
+
+
+def doubt_index(table: Loaded) -> Loaded:
+    """Warn if the first column of a table that is about to be transposed may number its rows."""
+    selection = table.selection
+    is_stated = selection.index is not None or selection.columns is not None
+    if table.rows is None or is_stated or min(table.array.shape) < 2:
+        return table
+    # A header of numbers may still be the first row.
+    first, second = table.array.real[:, :2].T
+    is_index = counts(first) or (len(first) > 2 and counts(first[1:])) or stands_out(first, second)
+    if not is_index:
+        return table
+    column = table.columns[0] + 1
+    flags = f"{selection.flag}-columns {column + 1}: skips it, {selection.flag}-index no keeps it"
+    return table.noting(Doubt(f"kept column {column} as data; {flags}"))
 
 
 def _shares_axis(table: Loaded, other: Loaded) -> bool:
@@ -83,10 +111,19 @@ def match_rows(table: Loaded, lead: Loaded, is_square: bool) -> Loaded:
     if (order is None and blind) or np.array_equal(order, np.arange(len(keys))):
         return table
     if order is None or len(set(keys)) < len(keys):
-        return table.noting(Doubt(f"its row labels differ from those of {lead.path}; {keep}"))
+        differ = f"its {_line(table)} labels differ from those of {lead.path}"
+        return table.noting(Doubt(f"{differ}; {keep}"))
     array = table.array[np.ix_(order, order) if is_square else order]
-    note = f"matched its rows to those of {lead.path} by their labels; {keep}"
-    return replace(table, array=array).noting(Doubt(note) if blind else note)
+    columns = tuple(table.columns[at] for at in order) if is_square else table.columns
+    matched = replace(table, array=array, rows=table.rows[order], columns=columns)
+    theirs = "those" if _line(lead) == _line(table) else f"the {_line(lead)}s"
+    note = f"matched its {_line(table)}s to {theirs} of {lead.path} by their labels; {keep}"
+    return matched.noting(Doubt(note) if blind else note)
+
+
+def _line(table: Loaded) -> str:
+    """What a row of the array is in the file."""
+    return "column" if table.is_transposed else "row"
 
 
 def _keys(table: Loaded) -> Any:

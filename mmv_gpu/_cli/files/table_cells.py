@@ -12,6 +12,11 @@ _GROUPED = {
     ",": re.compile(r"(?![+-]?\d+\.\d+$)[+-]?[1-9]\d{0,2}(?:[. ']\d{3})+(?:,\d*)?"),
 }
 MISSING = re.compile(r'(?i)|""|[-?.]+|n/?a|<na>|null|none|missing|#[A-Z/0]+[!?]|#N/A')
+_DAY = r"\d{1,4}([-/.])\d\d?\1\d{1,4}|\d{4}[-/]\d\d|\d\d?/\d{4}|\d{4}-?[QW]\d\d?"
+_TIME = r"\d+:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[AP]M|Z|[+-]\d\d:?\d\d)?"
+_DATE = re.compile(
+    rf"(?:{_DAY})(?:(?:T|_|,? +){_TIME})?|{_TIME}|\d{{8}}T\d{{4,6}}Z?", re.IGNORECASE
+)
 BOOLEANS = {"true": 1.0, "false": 0.0}
 _DECORATION = "[]{}();,'\"`$€£%*= "
 
@@ -56,6 +61,15 @@ def is_word(cell: str) -> bool:
     letters = len(re.findall(r"[^\W\d_]", re.sub(r"(?<=\d)[eE][+-]?\d", "", cell)))
     mistyped = letters <= 2 and re.match(r"[+-]?(?:[.,]?\d|\w+[.,]\d|[Ol][\dO]+$)", cell)
     return is_label(cell) and not mistyped
+
+
+def is_date(cell: str) -> bool:
+    """Whether `cell` is a date, a time or both, in digits."""
+    return bool(_DATE.fullmatch(cell))
+
+
+def is_dash(cell: str) -> bool:
+    return bool(cell) and not cell.strip("-\u2013\u2014\u2212")
 
 
 def is_name(cell: str) -> bool:

@@ -8,7 +8,15 @@ from mmv_gpu._cli.files import table_labels as signs
 from mmv_gpu._cli.files.errors import FileError
 from mmv_gpu._cli.files.loaded import Doubt
 from mmv_gpu._cli.files.selection import Selection, abridged
-from mmv_gpu._cli.files.table_cells import is_label, is_name, is_number, is_word
+from mmv_gpu._cli.files.table_cells import (
+    MISSING,
+    is_dash,
+    is_date,
+    is_label,
+    is_name,
+    is_number,
+    is_word,
+)
 from mmv_gpu._cli.files.table_text import WHITESPACE, split_rows
 
 _SAMPLE = 200  # rows, and cells of a row; more would tell nothing new
@@ -35,7 +43,10 @@ class Layout:
         self.top = self._count_top_rows(stated)
         if self.top == len(self.rows):
             raise FileError("has no numbers below its header")
+        if self.top and selection.header is None:
+            self._note_top_rows()
         self.names = self._find_names()
+        self.vacant = self._skip_vacant_edges()
         self.length = max(self.full[-1].length, self.width)  # with the empty cells on the right
         self.columns = self._choose_columns()
 
@@ -64,10 +75,19 @@ class Layout:
         elif unlike and not named:
             skipped = f"skipped row {number} as a header: the shapes agree only without it"
             self.other_readings.append((replace(self.selection, header=top + 1), skipped))
-            self.notes += [kept] * (len(numbers) > 1)
-        for number, cells, _ in self.rows[:top]:
-            self.notes.append(f"skipped row {number} as a title or header: {abridged(cells)}")
+            # Once transposed, the row is a first column, and `skip_axis` judges it.
+            if len(numbers) > 1 and not self.selection.transpose:
+                self.notes.append(kept)
         return top
+
+    def _note_top_rows(self) -> None:
+        first, last = self.rows[0], self.rows[self.top - 1]
+        shown = abridged(last.cells)
+        if self.top == 1:
+            self.notes.append(f"skipped row {last.number} as a title or header: {shown}")
+        else:
+            span = f"rows {first.number} to {last.number}"
+            self.notes.append(f"skipped {span} as a title or header; row {last.number} is {shown}")
 
     def _count_text_rows(self, labelled: bool) -> int:
         """Up to the last title or heading. A row that could be damaged data is left to fail."""
@@ -85,9 +105,25 @@ class Layout:
             is_row = labelled or self.width == len(cells)
             if self.delimiter == WHITESPACE:  # a damaged cell such as "about 0.13" splits in two
                 is_row |= self.width == sum(map(is_number, cells))
+            if 0 < top == at and self._is_dashes(cells) and not self.selection.keep_edges:
+                is_heading = True  # the units of quantities that have none
+                self._offer_edges_as_missing()
             if is_heading or (is_word(cells[0] or cells[-1]) and (words > 1 or not is_row)):
                 top = at + 1
         return top
+
+    def _is_dashes(self, cells: list[str]) -> bool:
+        """Whether a row has dashes where the data is. The first column may be an axis, in nm."""
+        first, *others = cells[self.data.start : self.data.stop] or [""]
+        if not others:
+            return is_dash(first)
+        return not is_number(first) and all(map(is_dash, filter(None, others))) and any(others)
+
+    def _offer_edges_as_missing(self) -> None:
+        note = "read an edge row or column without numbers as missing entries"
+        reading = (replace(self.selection, keep_edges=True), note)
+        if self.selection.missing and reading not in self.other_readings:
+            self.other_readings.append(reading)
 
     def _lacks_corner(self, at: int, is_text: bool) -> bool:
         """R leaves out the corner above its row names, and between spaces it is invisible."""
@@ -109,6 +145,8 @@ class Layout:
         upper, names = (
             self.rows[at].cells if at >= 0 else [] for at in (self.top - 2, self.top - 1)
         )
+        if self.top > 1 and self._is_dashes(names):
+            names = upper
         if self.width <= len(names) <= self.rows[self.top].length:  # named columns may be empty
             lost = [at for at in range(self.left) if names[at]]
             stop = len(names) if self.data.stop == self.width else self.data.stop
@@ -117,24 +155,53 @@ class Layout:
             names = upper  # the lower of two rows holds units
         return names if len(names) == self.width else []
 
+    def _skip_vacant_edges(self) -> list[int]:
+        """Take the named columns that hold nothing, or a few remarks, off both ends of `data`."""
+        if not self.names or self.selection.keep_edges:
+            return []
+        body = [row for row in self.rows[self.top :] if any(map(is_number, row.cells))]
+
+        def is_vacant(column: int) -> bool:
+            return bool(body) and all(_is_blank_or_remark(row.cell(column)) for row in body)
+
+        before = self.data
+        while len(self.data) > 1 and is_vacant(self.data[0]):
+            self.data = self.data[1:]
+        while len(self.data) > 1 and is_vacant(self.data[-1]):
+            self.data = self.data[:-1]
+        vacant = [at for at in before if at not in self.data]
+        if vacant and self.selection.columns is None:
+            self._offer_edges_as_missing()
+            for at in vacant:
+                self.notes.append(f"skipped column {at + 1}, {self.names[at]!r}: it has no numbers")
+        return vacant
+
     def _choose_columns(self) -> list[int]:
         selection, data, names = self.selection, self.data, self.names[self.data.start :]
         body, left = [row.cells for row in self.full if row >= self.rows[self.top]], self.left
         if selection.index is not None:
             data = range(max(left + 1, data.start) if selection.index else left, data.stop)
-        elif len(data) > 1 and data.start == left:
-            lead = [cells[left] for cells in body]
+        elif len(data) > 1 and set(range(left, data.start)) <= set(self.vacant):
+            lead = [cells[data.start] for cells in body]
             quoted = self.last_line[0] == '"' != self.last_line[-1] and signs.are_whole(lead)
             data = data[signs.index_levels(names, lead) or quoted :]
-        self.labels = range(left, data.start)
+        self.labels = [at for at in range(left, data.start) if at not in self.vacant]
         for at in range(left + bool(selection.index), len(self.full[-1].cells)):
-            if at not in data and selection.columns is None and body:
+            if at not in data and at not in self.vacant and selection.columns is None and body:
                 cells = [row[at] for row in body[:3]]
                 undo = f"; {selection.flag}-index no keeps it" if is_number(cells[0]) else ""
                 self.notes.append(f"skipped column {at + 1} as labels: {abridged(cells)}{undo}")
-        if empty := self.length - self.width + min(left, data.start):
+        unnamed = set(range(min(left, data.start))) - set(self.vacant)
+        if empty := self.length - self.width + len(unnamed):
             self.notes.append(f"skipped {empty} empty column{'s' * (empty > 1)}")
         return selection.choose_columns(self.names, self.width, data)
+
+
+def _is_blank_or_remark(cell: str) -> bool:
+    """A spreadsheet's error, such as #DIV/0!, is neither: a number was meant to be there."""
+    if MISSING.fullmatch(cell):
+        return not cell.startswith("#")
+    return is_word(cell) or is_date(cell)
 
 
 def _numeric_columns(rows: list[list[str]], start: int) -> range:
@@ -142,10 +209,15 @@ def _numeric_columns(rows: list[list[str]], start: int) -> range:
         cells = [row[column] for row in rows]
         return sum(map(is_word if words_only else is_label, cells)) > 2 * sum(map(is_number, cells))
 
+    def holds_dates(column: int) -> bool:
+        # Among numbers, a date may be a number that a spreadsheet has mangled.
+        cells = [row[column] for row in rows]
+        return any(map(is_date, cells)) and not any(map(is_number, cells))
+
     stop = len(rows[0])
     # Labels such as "10Hz" are common in front, but one of them alone may be a typo.
     while start < stop - 1 and holds_labels(start, words_only=len(rows) == 1):
         start += 1
-    while start < stop - 1 and holds_labels(stop - 1, words_only=True):
+    while start < stop - 1 and (holds_labels(stop - 1, words_only=True) or holds_dates(stop - 1)):
         stop -= 1
     return range(start, stop)

@@ -15,6 +15,10 @@ from mmv_gpu._cli.files.memory import require_memory
 from mmv_gpu._cli.files.table_cells import is_number
 
 WHITESPACE = " "
+_NOT_TEXT = (
+    "is not a text table, and its name does not end in .npy, .npz, .mat, .h5 or .xlsx; "
+    "from a spreadsheet or an instrument, save it as CSV"
+)
 _BLOCK_CHARACTERS = 2**17  # stays in the cache, and hides the cost of a call to the parser
 _LONG_LINE_CHARACTERS = 2**24
 _BYTES_PER_CHARACTER = 16  # of a line that is split into strings
@@ -45,7 +49,9 @@ def read_blocks(path: Path, filler: str = "") -> Iterator[tuple[int, list[str], 
                 if len(text := text + rest) > _LONG_LINE_CHARACTERS:
                     require_memory(_BYTES_PER_CHARACTER * len(text), "one row")
             if "\0" in text:
-                raise FileError("is not a text table; from a spreadsheet, save it as CSV")
+                raise FileError(_NOT_TEXT)
+            if "(X++(" in text:  # its lines of several Y values would pass for a table
+                raise FileError("is a packed JCAMP-DX spectrum; export it as a table of X and Y")
             # Old Windows tools end a file with Ctrl-Z; joined files have byte-order marks inside.
             lines = text.rstrip("\x1a").replace("\ufeff", "").split("\n")
             lines = lines if lines[-1] else lines[:-1]

@@ -16,6 +16,12 @@ _POINTS_AND_COMMA = r'(?<![^\s;|"])[+-]?[1-9]\d{0,2}(?:\.\d{3})+,\d+'
 _THOUSANDS_POINT = re.compile(r"(?<![\d.,])([1-9]\d{0,2})\.(?=\d{3}(?![\d.,eE]))")
 
 
+def _refuse_number(cell: str) -> int:
+    if cell and is_number(cell):
+        raise ValueError("a number in a column that has none")
+    return 0
+
+
 class Converter:
     """Collects the values and labels of one block of lines after another."""
 
@@ -23,9 +29,13 @@ class Converter:
         self.layout, self.mark, self.labels, self.footer = layout, "", list[Any](), list[Row]()
         # A bytearray grows in place, where joining the blocks would take twice the memory.
         self.values, self.dtype = bytearray(), np.dtype(float)
+        self.rows = bytearray()  # where each row of values is in the file, from 0, as uint32
         self._labelled = layout.labels or range(min(layout.columns))[:1]
         # With `usecols` NumPy would let rows of any length pass. A length shows an empty cell.
         self._special: Any = dict.fromkeys(set(range(layout.length)) - set(layout.columns), len)
+        # Only the first rows showed these to have no numbers.
+        self._vacant = [] if layout.selection.columns else layout.vacant
+        self._special |= dict.fromkeys(self._vacant, _refuse_number)
         booleans = [at for at in layout.columns if layout.full[-1].cell(at).lower() in BOOLEANS]
         for at in booleans[:1]:
             layout.notes.append(f"read TRUE and FALSE as 1 and 0, first in column {at + 1}")
@@ -43,7 +53,7 @@ class Converter:
                 lines = [_THOUSANDS_POINT.sub(r"\1", line) for line in lines]
             self.mark = self.mark or self._find_decimal_mark(lines, start)
         try:
-            values = self._parse_plain(lines)
+            values = self._parse_plain(lines, start)
         except ValueError:
             values = self._parse_rows(lines, start)
         if values.dtype.kind == "c" and self.dtype.kind != "c":
@@ -66,7 +76,7 @@ class Converter:
         problem = f"{row.cell(at)!r} may have a decimal comma or a thousands separator"
         raise self._error(row, at, f"{problem}; use decimal points and no separators")
 
-    def _parse_plain(self, lines: list[str]) -> Any:
+    def _parse_plain(self, lines: list[str], start: int) -> Any:
         plain, layout = lines, self.layout
         delimiter = None if layout.delimiter == WHITESPACE else layout.delimiter
         load: Any = partial(np.loadtxt, comments=None, delimiter=delimiter, ndmin=2, quotechar='"')
@@ -79,8 +89,14 @@ class Converter:
         values = load(plain, self.dtype, converters=self._special)
         if self.footer or values.shape[1] != layout.length or values[:, layout.width :].any():
             raise ValueError("the rows are not like the first")
+        rows = np.arange(len(lines), dtype=np.uint32) + (start - 1)
+        if len(values) < len(lines):
+            rows = rows[[bool(line.strip()) for line in lines]]
+        if len(values) != len(rows):
+            raise ValueError("a quoted cell spans lines")
         labels = load(lines, object, usecols=self._labelled) if self._labelled else values[:, :0]
         self.labels.append(labels.astype(str))
+        self.rows += rows.tobytes()
         return values.take(layout.columns, axis=1)
 
     def _parse_rows(self, lines: list[str], start: int) -> Any:
@@ -100,6 +116,11 @@ class Converter:
                 raise self._error(row, len(row.cells) - 1, found)
             if row.length < width:
                 raise self._error(row, row.length, f"the cell is missing; other rows have {width}")
+            for at in self._vacant:
+                if is_number(row.cell(at)):
+                    found = f"found {row.cell(at)!r}, but this column has no numbers further up"
+                    raise self._error(row, at, found)
+            self.rows += np.uint32(row.number - 1).tobytes()
             values.append([self._parse_cell(row, at) for at in self.layout.columns])
             self.labels.append(np.array([[row.cell(at) for at in self._labelled]], str))
         return np.array(values)

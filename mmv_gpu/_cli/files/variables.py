@@ -24,10 +24,10 @@ class Variable:
 
 
 def choose_variable(
-    variables: Sequence[Variable], name: str | None
+    variables: Sequence[Variable], name: str | None, noun: str = "variable"
 ) -> tuple[Variable, tuple[str, ...]]:
     """Return the named variable or else the only matrix, and notes; it fits in memory."""
-    chosen = _only_matrix(variables) if name is None else _named(variables, name)
+    chosen = _only_matrix(variables) if name is None else _named(variables, name, noun)
     require_memory(chosen.nbytes, str(chosen))
     others = [variable for variable in variables if variable is not chosen]
     if name is None and others:
@@ -35,13 +35,13 @@ def choose_variable(
     return chosen, ()
 
 
-def _named(variables: Sequence[Variable], name: str) -> Variable:
+def _named(variables: Sequence[Variable], name: str, noun: str) -> Variable:
     for variable in variables:
         if variable.name == name:
             if not variable.numeric:
                 raise FileError(f"{variable} is not a numeric array")
             return variable
-    raise FileError(f"has no variable {name!r}; it holds {_listing(variables)}")
+    raise FileError(f"has no {noun} {name!r}; it holds {_listing(variables)}")
 
 
 def _only_matrix(variables: Sequence[Variable]) -> Variable:
