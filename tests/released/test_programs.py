@@ -1,4 +1,4 @@
-"""Programs written against release 0.1.0 keep working."""
+"""Programs written against release 0.1.0 keep working, and no later argument has moved."""
 
 import inspect
 from contextlib import nullcontext
@@ -13,11 +13,15 @@ import mmv_gpu as mmv
 from mmv_gpu import _devices, distributed, plot
 from mmv_gpu._cli import main
 from mmv_gpu.backend import Backend
-from mmv_gpu.estimator import JointSparseRegressor
+from mmv_gpu.estimator import JointSparseRegressor, JointSparseRegressorCV
+from mmv_gpu.mne import localize
 
 SIGNATURES = {
     mmv.solve: "phi y sparsity * method device backend max_iter tol start noise_std nonnegative "
-    "group_size progress history memory_limit",
+    "group_size progress history memory_limit false_alarm weights noise_cov sum_to_one ridge "
+    "include probability",
+    mmv.solve_path: "phi y max_sparsity * device backend",
+    mmv.solve_continuous: "atoms grid y sparsity *",
     mmv.solve_jsm2: "phis y sparsity * device backend",
     mmv.Solver: "phi * device backend",
     mmv.Solver.solve: "self y sparsity *",
@@ -28,7 +32,12 @@ SIGNATURES = {
     distributed.solve: "client phi y sparsity *",
     plot.row_energies: "result ax * problem",
     plot.convergence: "result ax * problem",
-    JointSparseRegressor: "sparsity fit_intercept device *",
+    plot.path: "result ax *",
+    localize: "evoked forward noise_cov n_dipoles * rank",
+    JointSparseRegressor: "sparsity fit_intercept device * ridge nonnegative group_size include "
+    "effort",
+    JointSparseRegressorCV: "* max_sparsity cv n_jobs fit_intercept device nonnegative group_size "
+    "include effort",
 }
 
 
