@@ -1,5 +1,6 @@
 """Dipoles from MEG and EEG, in MNE-Python's objects. Needs the extra `mne`."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,9 @@ from mne.io.constants import FIFF  # noqa: E402
 
 __all__ = ["localize"]
 
+_MAGNETIC = ("mag", "grad")
+_ELECTRIC = ("eeg", "ecog", "seeg", "dbs")
+
 
 def localize(
     evoked: mne.Evoked,
@@ -30,7 +34,8 @@ def localize(
     The channels used are those in all three inputs that none marks as bad. No input is changed.
 
     Args:
-        evoked: MEG, EEG or both. All its times are fitted, so crop it to the response.
+        evoked: Any of MEG, EEG, ECoG, sEEG and DBS. Electrodes of one type share a reference, which
+            may be any. All its times are fitted, so crop it to the response.
         forward: On any source space, with free or fixed orientations.
         noise_cov: The noise's covariance; its overall scale does not matter.
         n_dipoles: The most dipoles, or None for those that stand out, which may be none.
@@ -82,11 +87,8 @@ def _whitened(
 ) -> tuple[HostArray, HostArray]:
     """The lead field (locations, rank, orientations) and the data (rank, times)."""
     rows = {name: row for row, name in enumerate(forward["sol"]["row_names"])}
-    bads = {*evoked.info["bads"], *forward["info"]["bads"], *noise_cov["bads"]}
-    usable = (rows.keys() & noise_cov.ch_names) - bads
-    names = [name for name in evoked.ch_names if name in usable]
-    if not names:
-        raise ValueError("evoked, forward and noise_cov have no good channel in common")
+    kinds = _usable_channels(evoked, forward, noise_cov)
+    names = list(kinds)
     data = evoked.get_data(names)
     if not (is_finite := np.isfinite(data).all(axis=1)).all():
         name = names[is_finite.argmin()]
@@ -95,22 +97,48 @@ def _whitened(
     if not np.isfinite(gain).all():
         raise ValueError("forward holds NaN or infinity; is a source at the centre of a sphere?")
 
-    kinds = evoked.get_channel_types(names)
-    if eeg := [name for name, kind in zip(names, kinds, strict=True) if kind == "eeg"]:
-        # The lead field refers to infinity, and the data to some electrode or average.
-        noise_cov = noise_cov.copy()
-        noise_cov["projs"] = [*noise_cov["projs"], _average_reference(eeg)]
+    # The lead field refers to infinity, and the data to some electrode or average, which may differ
+    # between the types. Taking each type's mean from both makes them agree.
+    noise_cov = noise_cov.copy()
+    for kind in _ELECTRIC:
+        if electrodes := [name for name in names if kinds[name] == kind]:
+            noise_cov["projs"] = [*noise_cov["projs"], _average_reference(electrodes, kind)]
     # The whitener also applies the projections of both the data and the covariance.
     whitener, _ = mne.cov.compute_whitener(noise_cov, evoked.info, names, rank, pca=True)
     gain = (whitener @ gain).reshape(len(whitener), forward["nsource"], -1)
     return gain.swapaxes(0, 1), whitener @ data
 
 
-def _average_reference(names: list[str]) -> mne.Projection:
+def _usable_channels(
+    evoked: mne.Evoked, forward: mne.Forward, noise_cov: mne.Covariance
+) -> dict[str, str]:
+    """The name and type of each channel to fit, in the order of `evoked`."""
+    bads = {*evoked.info["bads"], *forward["info"]["bads"], *noise_cov["bads"]}
+    common = (set(forward["sol"]["row_names"]) & set(noise_cov.ch_names)) - bads
+    all_kinds = dict(zip(evoked.ch_names, evoked.get_channel_types(), strict=True))
+    kinds = {name: kind for name, kind in all_kinds.items() if name in common}
+    sizes = Counter(kinds.values())
+    # One electrode alone says nothing, as its reference is unknown.
+    fitted = {*_MAGNETIC, *(kind for kind in _ELECTRIC if sizes[kind] > 1)}
+    usable = {name: kind for name, kind in kinds.items() if kind in fitted}
+    if sizes["csd"] or (not usable and "csd" in all_kinds.values()):
+        raise ValueError(
+            "evoked holds current source density, but a forward model predicts potentials; pass "
+            "the EEG and its covariance as they were before compute_current_source_density"
+        )
+    if not usable:
+        raise ValueError(
+            "evoked, forward and noise_cov have no good channel in common; "
+            "localize needs MEG, or at least two electrodes of one type"
+        )
+    return usable
+
+
+def _average_reference(names: list[str], kind: str) -> mne.Projection:
     vector = np.full((1, len(names)), len(names) ** -0.5)
     data = {"col_names": names, "row_names": None, "data": vector, "nrow": 1, "ncol": len(names)}
     return mne.Projection(
-        data=data, desc="Average EEG reference", kind=FIFF.FIFFV_PROJ_ITEM_EEG_AVREF
+        data=data, desc=f"Average {kind.upper()} reference", kind=FIFF.FIFFV_PROJ_ITEM_EEG_AVREF
     )
 
 

@@ -194,6 +194,39 @@ def test_any_eeg_reference(info, volume, reference, projection):
     assert_found(localize(evoked, volume, cov), *truth)
 
 
+def retyped(evoked, names, kind):
+    return evoked.set_channel_types(dict.fromkeys(names, kind), on_unit_change="ignore")
+
+
+@pytest.mark.parametrize("kinds", [["ecog"], ["seeg"], ["dbs"], ["eeg", "ecog"], ["seeg", "dbs"]])
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_each_type_of_electrode_against_a_contact_of_its_own(info, volume, kinds, diagonal):
+    evoked, cov, *truth = simulate(info, volume, noise=0.3)
+    names = evoked.pick("eeg").ch_names
+    referencing = np.eye(64)
+    for first, kind in enumerate(kinds):
+        retyped(evoked, names[first :: len(kinds)], kind)
+        referencing[first :: len(kinds), first] -= 1
+    evoked.data = referencing @ evoked.data
+    cov = mne.Covariance(referencing @ cov.data[128:, 128:] @ referencing.T, names, [], [], 999)
+    evoked.drop_channels(names[: len(kinds)])
+    assert_found(localize(evoked, volume, cov.as_diag() if diagonal else cov), *truth)
+
+
+@pytest.mark.parametrize("kind", ["eog", "misc", "ecog"])
+def test_a_channel_of_another_type_or_a_lone_electrode_is_left_out(info, volume, kind):
+    evoked, cov, *truth = simulate(info, volume)
+    retyped(evoked, ["Fp1"], kind).apply_function(lambda values: values + 1e-3, "Fp1")
+    assert_found(localize(evoked, volume, cov), *truth)
+
+
+def test_current_source_density_is_refused_with_the_way_out(info, volume):
+    evoked, cov, *_ = simulate(info, volume)
+    density = mne.preprocessing.compute_current_source_density(evoked.pick("eeg"))
+    with pytest.raises(ValueError, match="before compute_current_source_density"):
+        localize(density, volume, cov)
+
+
 @pytest.mark.parametrize("rank", [None, {"mag": 70}])
 def test_data_of_low_rank(info, volume, rank):
     evoked, cov, *truth = simulate(info, volume)
