@@ -36,6 +36,16 @@ def weighted(problem: Problem, unit: Problem) -> Weighted:
     return Weighted(even, xp.ones_like(each), longest, scale / unit.unit.scale)
 
 
+def allowed_part(problem: Problem, signals: Array) -> Array:
+    """(B, 1, J, N) `signals`, without their negative entries if S may have none.
+
+    This is all that S ≥ 0 changes. For S ≥ 0 and V = V₊ − V₋, ‖S − V‖² is ‖S − V₊‖² + 2⟨S, V₋⟩ plus a
+    constant. Shrinking the rows of V₊ minimises the first term and zeroes the second. Likewise the
+    largest ⟨S, V⟩ over a ball is that of V₊, so the dual norm is taken of V₊ too.
+    """
+    return at_least(problem.backend, signals, 0.0) if problem.options.nonnegative else signals
+
+
 def row_norms(backend: Backend, signals: Array) -> Array:
     """(B, 1, J, N) → (B, N)."""
     return backend.xp.sqrt(row_scores(backend, signals))

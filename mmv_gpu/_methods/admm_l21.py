@@ -1,4 +1,4 @@
-"""ADMM for the group lasso, ½‖Y − ΦS‖² + λ‖S‖₂,₁, split as S = B."""
+"""ADMM for the group lasso, ½‖Y − ΦS‖² + λ‖S‖₂,₁, split as S = B; B alone is held to S ≥ 0."""
 
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ from mmv_gpu._linalg.krylov import solve_within
 from mmv_gpu._linalg.spectrum import eigh
 from mmv_gpu._methods import Method
 from mmv_gpu._methods._finish import finish, fit_workspace
-from mmv_gpu._methods._l21 import dual_norm, row_norms, shrink, weighted
+from mmv_gpu._methods._l21 import allowed_part, dual_norm, row_norms, shrink, weighted
 from mmv_gpu._methods._noise import known_noise, noise_reach, read_lam
 from mmv_gpu._sensing.base import DenseSensing, multiply
 from mmv_gpu.backend import Array
@@ -126,7 +126,8 @@ def _step(part: Problem, state: _State, tol: float, balance: bool) -> Advance[_S
     rho = state.rho[:, None]
     u = _woodbury(part, state, part.y - sensing.forward(state.b - state.multiplier))
     target = state.b + sensing.adjoint(u)  # S + L/ρ
-    b = shrink(backend, target, row_norms(backend, target), state.penalties / rho)
+    allowed = allowed_part(part, target)
+    b = shrink(backend, allowed, row_norms(backend, allowed), state.penalties / rho)
     multiplier = target - b
 
     def size(signals: Array) -> Array:
@@ -152,4 +153,4 @@ def _workspace(m: int, n: int, rows: int, columns: int) -> int:
     return (12 * columns + 8) * n + fit_workspace(m, m, columns)
 
 
-METHOD = Method("admm_l21", solve, {"noise_std", "operator"}, workspace=_workspace)
+METHOD = Method("admm_l21", solve, {"noise_std", "nonnegative", "operator"}, workspace=_workspace)

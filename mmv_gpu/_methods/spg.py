@@ -1,4 +1,4 @@
-"""Spectral projected gradient for min ‖S‖₂,₁ subject to ‖Y − ΦS‖ ≤ σ.
+"""Spectral projected gradient for min ‖S‖₂,₁ subject to ‖Y − ΦS‖ ≤ σ, and S ≥ 0 if asked.
 
 The misfit is minimised over a ball ‖S‖₂,₁ ≤ τ, while Newton's method raises τ towards the radius
 at which the misfit is σ. The dual value keeps τ from straying past the optimum, so the first
@@ -23,7 +23,7 @@ from mmv_gpu._linalg.arrays import (
 )
 from mmv_gpu._methods import Method
 from mmv_gpu._methods._finish import finish, fit_workspace
-from mmv_gpu._methods._l21 import dual_norm, project_on_ball, weighted
+from mmv_gpu._methods._l21 import allowed_part, dual_norm, project_on_ball, weighted
 from mmv_gpu._methods._noise import known_noise
 from mmv_gpu.backend import Array, Backend
 
@@ -82,10 +82,10 @@ def solve(
 def _step(part: Problem, state: _State, tol: float) -> Advance[_State]:
     backend, xp = part.backend, part.backend.xp
     descent = part.sensing.adjoint(state.residual)
-    floor, radius = _radii(backend, state, descent, tol)
+    floor, radius = _radii(part, state, descent, tol)
 
     trial = state.signals + per_problem(state.length) * descent
-    trial = project_on_ball(backend, trial, state.weights, radius)
+    trial = project_on_ball(backend, allowed_part(part, trial), state.weights, radius)
     direction = trial - state.signals
     image = part.sensing.forward(direction)
     trial_residual = state.residual - image
@@ -107,6 +107,8 @@ def _step(part: Problem, state: _State, tol: float) -> Advance[_State]:
         misfits=xp.concat([energy(backend, residual)[:, None], state.misfits[:, :-1]], axis=-1),
     )
     fits = xp.sqrt(trial_misfit) <= state.sigma + tol
+    if part.options.nonnegative:  # an entry can fall only as far as zero
+        descent = xp.maximum(descent, -state.signals)
     is_least_squares = energy(backend, descent) <= tol**2 * state.misfits[:, 0]
     return Advance(
         after,
@@ -116,12 +118,13 @@ def _step(part: Problem, state: _State, tol: float) -> Advance[_State]:
     )
 
 
-def _radii(backend: Backend, state: _State, descent: Array, tol: float) -> tuple[Array, Array]:
+def _radii(part: Problem, state: _State, descent: Array, tol: float) -> tuple[Array, Array]:
     """The next (B,) `floor` and `radius`, given `descent` = Φᴴ·residual."""
-    xp = backend.xp
+    backend, xp = part.backend, part.backend.xp
     misfit = state.misfits[:, 0]
     norm = xp.sqrt(misfit)
-    steepness = nonzero_or_one(backend, dual_norm(backend, descent, state.weights))
+    steepness = dual_norm(backend, allowed_part(part, descent), state.weights)
+    steepness = nonzero_or_one(backend, steepness)
     newton_step = norm * (norm - state.sigma) / steepness
     dual_value = _inner(backend, state.signals, descent) / steepness + newton_step
     floor = at_least(backend, dual_value, state.floor)
@@ -141,4 +144,4 @@ def _workspace(m: int, n: int, rows: int, columns: int) -> int:
     return (11 * columns + 10) * n + fit_workspace(m, m, columns)
 
 
-METHOD = Method("spg", solve, {"noise_std", "operator"}, workspace=_workspace)
+METHOD = Method("spg", solve, {"noise_std", "nonnegative", "operator"}, workspace=_workspace)
