@@ -330,6 +330,12 @@ def test_what_the_file_leaves_open_can_be_stated(read):
     assert [read(counted, index=index).array.shape for index in (True, False)] == [(10, 1), (10, 2)]
 
 
+def test_an_axis_in_the_last_column_is_kept_with_a_warning(read):
+    text = "a,b,wavelength\n0.5,2,400\n0.1,7,410\n0.3,1,420\n"
+    assert read(text).notes[-1] == "kept column 3, 'wavelength', as data; --phi-columns :2 skips it"
+    assert read(text, columns=":2").names == ("a", "b")
+
+
 def test_a_guess_can_be_overruled(read):
     text = "time,dose,smoker\n1,0.5,True\n2,0.25,FALSE\n"
     assert read(text).array.tolist() == [[0.5, 1], [0.25, 0]]

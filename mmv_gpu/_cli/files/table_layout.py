@@ -194,7 +194,22 @@ class Layout:
         unnamed = set(range(min(left, data.start))) - set(self.vacant)
         if empty := self.length - self.width + len(unnamed):
             self.notes.append(f"skipped {empty} empty column{'s' * (empty > 1)}")
+        if selection.columns is None and len(data) > 1 and len(body) > 2:
+            self._doubt_last_column(
+                data, [cells[data[-1]] for cells in body if data[-1] < len(cells)]
+            )
         return selection.choose_columns(self.names, self.width, data)
+
+    def _doubt_last_column(self, data: range, cells: list[str]) -> None:
+        """Warn of a last column that, by its name and order, would be labels if it came first."""
+        names = self.names[data.start : data.stop][::-1]
+        if (
+            any(names[:1])
+            and data[-1] not in self.selection.taken
+            and signs.index_levels(names, cells)
+        ):
+            kept = f"kept column {data.stop}, {names[0]!r}, as data"
+            self.notes.append(Doubt(f"{kept}; {self.selection.flag}-columns :{data[-1]} skips it"))
 
 
 def _is_blank_or_remark(cell: str) -> bool:
