@@ -39,7 +39,7 @@ def large_mean(gaussian: Matrix, random: Generator) -> Matrix:
 
 def partial_fourier(gaussian: Matrix, random: Generator) -> Matrix:
     m, n = gaussian.shape
-    return np.fft.fft(np.eye(n))[random.choice(n, m, replace=False)]
+    return np.asarray(np.fft.fft(np.eye(n))[random.choice(n, m, replace=False)])
 
 
 def repeated_columns(gaussian: Matrix, random: Generator) -> Matrix:

@@ -56,12 +56,14 @@ def load(path: Path) -> Row:
 def markdown_table(rows: Sequence[Row]) -> str:
     """The keys are the headings; a row may lack some."""
     headings = list(dict.fromkeys(key for row in rows for key in row))
-    cells = [[_cell(row.get(key, "")) for key in headings] for row in rows]
+    cells = [[cell_text(row.get(key, "")) for key in headings] for row in rows]
     lines = [headings, ["---"] * len(headings), *cells]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def _cell(value: object) -> str:
+def cell_text(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     if not isinstance(value, float):
         return str(value)
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"

@@ -1,33 +1,55 @@
 """Measure speed and memory. Close other programs first: every part uses all cores."""
 
 import argparse
+import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import TypeAlias
 
-from benchmarks.records import OUTPUT, load, markdown_table, save
+from benchmarks.records import OUTPUT, Row, load, machine, markdown_table, save
 from benchmarks.speed import (
     allocator,
+    blas,
     cells,
+    cliffs,
     extremes,
     launches,
     limits,
     options,
     patches,
     peers,
+    real,
     sweep,
     tables,
+    tiny,
 )
+from benchmarks.speed.contestants import OURS
 
-PARTS = {
+Part: TypeAlias = Callable[[bool, int], list[Row]]
+
+
+def _on_our_kernel(part: Part, quick: bool, seed: int) -> list[Row]:
+    """For a part with no other contestant. This process has already loaded its BLAS."""
+    with blas.process_for(OURS) as process:
+        return process.submit(part, quick, seed).result()
+
+
+PARTS: dict[str, Part] = {
+    "blas": blas.measure,
     "cells": cells.measure,
+    "real": real.measure,
     "uncompiled": cells.measure_uncompiled,
     "sweep": sweep.measure,
     "hardest": cells.measure_hardest,
     "patches": patches.measure,
-    "options": options.measure,
+    "cliffs": partial(_on_our_kernel, cliffs.measure),
+    "tiny": partial(_on_our_kernel, tiny.measure),
+    "options": partial(_on_our_kernel, options.measure),
     "peers": peers.measure,
-    "allocator": allocator.measure,
-    "limits": limits.measure,
-    "extremes": extremes.measure,
+    "allocator": partial(_on_our_kernel, allocator.measure),
+    "limits": partial(_on_our_kernel, limits.measure),
+    "extremes": partial(_on_our_kernel, extremes.measure),
     "launches": launches.measure,
     "tables": tables.measure,
 }
@@ -41,14 +63,29 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--out", type=Path, default=OUTPUT / "speed")
     parser.add_argument("--report-only", action="store_true", help="show what OUT already holds")
     given = parser.parse_args(arguments)
-    for name in given.only:
+
+    # The trial of kernels comes first, unless OUT holds one from a machine like this.
+    trial = given.out / "blas.json"
+    names = [name for name in given.only if name != "blas"]
+    if "blas" in given.only or not (given.report_only or _is_from_here(load(trial))):
+        names.insert(0, "blas")
+    for name in names:
         path = given.out / f"{name}.json"
         if not given.report_only:
             print(f"Measuring {name} ...", flush=True)
-            save(path, {"seed": given.seed, "rows": PARTS[name](given.quick, given.seed)})
-        if rows := load(path).get("rows"):
-            print(f"\n{markdown_table(rows)}\n")
+            kernels = {} if name == "blas" else blas.use(load(trial)["rows"])
+            started = time.perf_counter()
+            rows = PARTS[name](given.quick, given.seed)
+            save(path, {"seed": given.seed, "kernels": kernels, "rows": rows})
+            print(f"That took {time.perf_counter() - started:.0f} s.")
+        if stored := load(path).get("rows"):
+            print(f"\n{markdown_table(stored)}\n", flush=True)
     print(f"Results are in {given.out}")
+
+
+def _is_from_here(stored: Row) -> bool:
+    here = machine()
+    return all(stored.get("machine", {}).get(key) == here[key] for key in ("cpu", "versions"))
 
 
 if __name__ == "__main__":

@@ -8,8 +8,8 @@ from statistics import median
 from unittest.mock import patch
 
 import mmv_gpu as mmv
+from benchmarks.problems import Case
 from benchmarks.records import Row
-from benchmarks.speed.cases import Case
 from benchmarks.speed.cells import CELLS
 from benchmarks.speed.timing import own_process
 
@@ -22,7 +22,7 @@ def measure(quick: bool, seed: int) -> list[Row]:
         with patch.dict(os.environ, MALLOC_TRIM_THRESHOLD_="65536"):
             trimming.submit(int).result()
         return [
-            {"cell": name, "times the CPU": _ratio(trimming, usual, case, 2 if quick else 15, seed)}
+            {"cell": name, "times the CPU": _ratio(trimming, usual, case, 2 if quick else 9, seed)}
             for name, case in CELLS.items()
             if case.batch > 1
         ]

@@ -2,8 +2,8 @@
 
 from statistics import geometric_mean
 
+from benchmarks.problems import Case
 from benchmarks.records import Row
-from benchmarks.speed.cases import Case
 from benchmarks.speed.contestants import OURS, UNTOLD
 from benchmarks.speed.race import processes_for, race
 
@@ -36,7 +36,7 @@ def measure(
 ) -> list[Row]:
     with processes_for([given, unknown, "SPAMS"]) as processes:
         rows = [
-            {"cell": name, **against(race(processes, case, 1 if quick else 9, seed), case)}
+            {"cell": name, **against(race(processes, case, 1 if quick else 5, seed), case)}
             for name, case in cells.items()
             if not quick or case.n < 5000
         ]

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from scipy.sparse import csr_array
 
 import mmv_gpu as mmv
 from benchmarks import published
@@ -25,6 +26,7 @@ class Task(NamedTuple):
 class Entry(NamedTuple):
     run: Callable[[], Any]  # what is timed
     solutions: Callable[[Any], Matrix] = np.asarray  # its output → (problems, N, J)
+    codes: Callable[[Any], csr_array] = csr_array  # for single signals, its output → (B, N)
 
 
 Contestant: TypeAlias = Callable[[Task], Entry]
@@ -38,7 +40,18 @@ def _ours(task: Task, backend: str = "numpy", is_told: bool = True) -> Entry:
     return Entry(
         lambda: mmv.solve(phi, y, task.sparsity if is_told else None, **task.options),
         lambda result: adapter.to_host(result.solution).reshape(len(task.y), -1, y.shape[-1]),
+        partial(_codes, n=task.phi.shape[-1]),
     )
+
+
+def _codes(result: mmv.Result, n: int) -> csr_array:
+    problems, slots = np.nonzero(result.rows >= 0)
+    places = problems, result.rows[problems, slots]
+    return csr_array((result.values[problems, slots, 0], places), shape=(len(result.rows), n))
+
+
+def _greedy(task: Task) -> Entry:
+    return _ours(task._replace(options={**task.options, "effort": "greedy"}))
 
 
 def _uncompiled(task: Task, is_told: bool = True) -> Entry:
@@ -64,6 +77,7 @@ def _spams(task: Task) -> Entry:
     return Entry(
         omp if j == 1 else somp,
         lambda sparse: sparse.toarray().reshape(-1, batch, j).transpose(1, 0, 2),
+        lambda sparse: csr_array(sparse.T),
     )
 
 
@@ -106,10 +120,13 @@ def _abess(task: Task) -> Entry:
     return _one_by_one(task, lambda y: model.fit(task.phi, gain * y).coef_ / gain)
 
 
-OURS, UNTOLD = "mmv-gpu", "mmv-gpu, K unknown"
+OURS = "mmv-gpu"
+UNTOLD = "mmv-gpu, K unknown"
+GREEDY = "mmv-gpu, greedy"
 CONTESTANTS: dict[str, Contestant] = {
     OURS: _ours,
     UNTOLD: partial(_ours, is_told=False),
+    GREEDY: _greedy,
     "uncompiled": _uncompiled,
     "uncompiled, K unknown": partial(_uncompiled, is_told=False),
     "mmv-gpu on PyTorch": partial(_ours, backend="torch"),

@@ -7,9 +7,10 @@ import scipy.fft
 from scipy.sparse.linalg import LinearOperator
 
 import mmv_gpu as mmv
+from benchmarks.problems import Case
 from benchmarks.published import Matrix
 from benchmarks.records import Row
-from benchmarks.speed.cases import Case, check
+from benchmarks.speed.cases import check
 from benchmarks.speed.timing import own_process, peak_bytes, timings
 from mmv_gpu._devices import load_adapter
 
@@ -31,7 +32,7 @@ def _profile(case: Case, is_operator: bool, seed: int) -> Row:
     return {
         "N, M, K, J × batch": str(case),
         "Φ": "partial Fourier operator" if is_operator else "dense",
-        "ms": 1e3 * median(timings(lambda: mmv.solve(phi, y, case.k), 2)),
+        "ms": 1e3 * median(timings(lambda: mmv.solve(phi, y, case.k), 1)),
         "peak MB": peak / 1e6,
         **check(mmv.solve(phi, y, case.k).solution, truth),
     }

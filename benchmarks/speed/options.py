@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 import mmv_gpu as mmv
+from benchmarks.problems import Case
 from benchmarks.records import Row
-from benchmarks.speed.cases import Case
 from benchmarks.speed.timing import side_by_side
 
 CASES = [
@@ -18,7 +18,7 @@ CASES = [
 
 
 def measure(quick: bool, seed: int) -> list[Row]:
-    return [_compare(case, 1 if quick else 7, seed) for case in CASES[: 1 if quick else None]]
+    return [_compare(case, 1 if quick else 3, seed) for case in CASES[: 1 if quick else None]]
 
 
 def _compare(case: Case, turns: int, seed: int) -> Row:

@@ -13,7 +13,7 @@ def measure(quick: bool, seed: int) -> list[Row]:
     rows = []
     with processes_for([OURS, *_PEERS]) as processes:
         for cell in _CELLS[: -1 if quick else None]:
-            found = race(processes, CELLS[cell], 1 if quick else 5, seed)
+            found = race(processes, CELLS[cell], 1 if quick else 3, seed)
             for name, row in found.items():
                 ratio = {"times ours": row["ms"] / found[OURS]["ms"]} if "ms" in row else {}
                 rows.append({"cell": cell, "solver": name, **row, **ratio})

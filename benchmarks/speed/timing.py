@@ -3,13 +3,16 @@
 import multiprocessing
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from statistics import median
 
 import psutil
 
 from mmv_gpu.backend import Backend
+
+SPINNING_SECONDS = 0.1
+"""The wait before a turn, until the last one's idle threads have stopped spinning."""
 
 
 def own_process() -> ProcessPoolExecutor:
@@ -27,12 +30,12 @@ def timings(function: Callable[[], object], seconds: float) -> list[float]:
     return times
 
 
-def side_by_side(functions: list[Callable[[], object]], turns: int) -> list[float]:
+def side_by_side(functions: Sequence[Callable[[], object]], turns: int) -> list[float]:
     """The median time of each. Turns spread the machine's moods evenly over them."""
     times: list[list[float]] = [[] for _ in functions]
     for _ in range(turns):
         for function, taken in zip(functions, times, strict=True):
-            time.sleep(0.1)  # until the last one's idle threads stop spinning
+            time.sleep(SPINNING_SECONDS)
             taken += timings(function, 0.1)
     return [median(taken) for taken in times]
 

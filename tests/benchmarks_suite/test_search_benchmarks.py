@@ -6,7 +6,7 @@ import pytest
 from benchmarks import ablation
 from benchmarks.quality import cells
 from benchmarks.records import load
-from benchmarks.speed import options, patches
+from benchmarks.speed import options, patches, real_cases
 from mmv_gpu._methods.auto import search
 
 
@@ -38,7 +38,7 @@ def test_every_option_is_timed():
 
 def test_patches_are_denoised():
     pytest.importorskip("spams")
-    assert np.allclose(np.linalg.norm(patches.dictionary(), axis=0), 1)
+    assert np.allclose(np.linalg.norm(real_cases.cosines(8), axis=0), 1)
     for row in patches.measure(quick=True, seed=0):
         noisy = 20 * np.log10(255 / row["noise"])
         assert min(float(row["our PSNR"]), float(row["SPAMS's best PSNR"])) > noisy + 5
