@@ -88,37 +88,42 @@ def _real() -> list[Row]:
 
 
 def _headline() -> list[Row]:
-    """The best and the worst planted cell, every real cell, and the mean of each kind."""
+    """The best and the worst planted cells, every real cell, and the mean of each kind."""
     *cells, mean, _ = _stored("speed/cells")
-    shown = {
+    planted = {
         "planted, best": max(cells, key=lambda row: row["given"]),
         "planted, worst with K given": min(cells, key=lambda row: row["given"]),
         "planted, worst with K unknown": min(cells, key=lambda row: row["unknown"]),
         f"**planted, geometric mean of {len(cells)}**": mean,
     }
-    table = [
-        {
+    table = []
+    for name, row in planted.items():
+        line = {
             "Signals": name,
             _SIZE: row.get(_SIZE, ""),
             "K given": f"{_speed(row['given'])}×",
             "K unknown": f"{_speed(row['unknown'])}×",
+            "Greedy": "",
         }
-        for name, row in shown.items()
-    ]
-    *real, real_mean, _ = _real()
-    real_mean["Cell"] = f"**real, geometric mean of {len(real)}**"
-    return table + [
-        {
-            "Signals": line["Cell"],
-            _SIZE: line[_SIZE],
-            "K given": f"{line['Default: speed']}×",
-            '`effort="greedy"`': f"{line['Greedy: speed']}×",
-            "Residual over SPAMS's: default, greedy": (
-                f"{line['Default: residual']}, {line['Greedy: residual']}"
-            ),
+        if row is not mean:
+            line["Error"] = _error(row["error given"])
+            line["SPAMS's"] = _error(row["peer's error"])
+        table.append(line)
+
+    *cells, mean, _ = (row for row in _stored("speed/real") if "skipped" not in row)
+    real = {row["cell"]: row for row in cells} | {f"**real, geometric mean of {len(cells)}**": mean}
+    for name, row in real.items():
+        line = {
+            "Signals": name,
+            _SIZE: row.get(_SIZE, ""),
+            "K given": f"{_speed(row['speed, default'])}×",
+            "Greedy": f"{_speed(row['speed, greedy'])}×",
         }
-        for line in [*real, real_mean]
-    ]
+        if row is not mean:
+            line["Error"] = _error(row["residual, default"] * row["SPAMS's residual"])
+            line["SPAMS's"] = _error(row["SPAMS's residual"])
+        table.append(line)
+    return table
 
 
 def _sweep() -> list[Row]:
