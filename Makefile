@@ -25,7 +25,7 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4
 CXX_SOURCES := $(shell find backends tests -name '*.h' -o -name '*.cpp' -o -name '*.cu' \
 	-o -name '*.cuh')
 
-.PHONY: demo test test-cupy test-sanitized lint format bench paper
+.PHONY: demo test test-cupy test-sanitized lint format docs bench paper
 
 demo: $(VENV)/.core $(GPU_CUPY)
 	$(BIN)/mmv-gpu demo
@@ -50,6 +50,11 @@ format: $(VENV)/.dev
 	$(BIN)/ruff format .
 	$(BIN)/clang-format -i $(CXX_SOURCES)
 
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/site \
+		--doctree-dir build/doctrees . build/docs
+	@echo "Open build/docs/index.html"
+
 bench: $(VENV)/.bench $(TEST_CUPY)
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
@@ -67,6 +72,10 @@ $(VENV)/.core: pyproject.toml setup.py $(wildcard backends/native/*) | $(BIN)/py
 
 $(VENV)/.dev: pyproject.toml | $(VENV)/.core
 	$(BIN)/python -m pip install --quiet -e ".[dev]"
+	touch $@
+
+$(VENV)/.docs: pyproject.toml | $(VENV)/.core
+	$(BIN)/python -m pip install --quiet -e ".[docs]"
 	touch $@
 
 $(VENV)/.bench: pyproject.toml | $(VENV)/.core

@@ -29,7 +29,7 @@ def _is_weighted(weights: HostArray, ndim: int, name: str) -> HostArray:
     if name == "y":
         return counts
     batch_axes = range(counts.ndim - ndim)  # those that share this Phi
-    return np.asarray(counts.any(axis=-1, keepdims=True).any(axis=tuple(batch_axes)))
+    return np.asarray(counts.any(axis=(*batch_axes, -1)))[..., None]
 
 
 def _describe(loaded: Loaded, index: list[int]) -> str:

@@ -39,9 +39,9 @@ def weighted(problem: Problem, unit: Problem) -> Weighted:
 def allowed_part(problem: Problem, signals: Array) -> Array:
     """(B, 1, J, N) `signals`, without their negative entries if S may have none.
 
-    This is all that S ≥ 0 changes. For S ≥ 0 and V = V₊ − V₋, ‖S − V‖² is ‖S − V₊‖² + 2⟨S, V₋⟩ plus a
-    constant. Shrinking the rows of V₊ minimises the first term and zeroes the second. Likewise the
-    largest ⟨S, V⟩ over a ball is that of V₊, so the dual norm is taken of V₊ too.
+    With V = V₊ − V₋, ‖S − V‖² is ‖S − V₊‖² + 2⟨S, V₋⟩ plus a constant. For S ≥ 0 the second term
+    is at least zero, and shrinking the rows of V₊ attains that. So V₊ takes the place of V in a
+    shrinkage or a projection. Likewise ⟨S, V⟩ ≤ ⟨S, V₊⟩, so it does in the dual norm.
     """
     return at_least(problem.backend, signals, 0.0) if problem.options.nonnegative else signals
 

@@ -87,14 +87,16 @@ def test_probabilities_are_printed_and_saved(run, refusal):
 def test_demo_needs_no_optional_library():
     script = (
         "import runpy, sys\n"
-        "for name in 'torch cupy matplotlib sklearn dask h5py mne pandas'.split():\n"
+        "for name in 'torch cupy matplotlib sklearn dask h5py mne openpyxl pandas'.split():\n"
         "    sys.modules[name] = None\n"
         "runpy.run_module('mmv_gpu', run_name='__main__')"
     )
     command = [sys.executable, "-W", "error", "-c", script, "demo"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
-    errors = re.findall(r"device cpu  error (\S+)  time \S+ s", done.stdout)
-    assert [float(error) < 1e-12 for error in errors] == [True, True]
+    for method, most in {"auto": 1e-12, "admm": 1e-6}.items():
+        errors = re.findall(rf'method="{method}"  device cpu  error (\S+)  time \S+ s', done.stdout)
+        assert [float(error) < most for error in errors] == [True, True]
+    assert 'device="cuda"' in done.stdout
     assert done.stderr == ""
 
 
