@@ -45,10 +45,18 @@ def _prepare_page(app: Sphinx, name: str, source: list[str]) -> None:
     source[0] = page
 
 
-def _escape_formulas(app: Sphinx, *details: object) -> None:
+def _leave_type_empty(
+    app: Sphinx, kind: str, name: str, value: object, options: object, lines: list[str]
+) -> None:
+    """Napoleon reads an attribute's docstring as "type: text", and ours have other colons."""
+    if lines and kind in ("attribute", "data", "property"):
+        lines[0] = f": {lines[0]}"
+
+
+def _escape_formulas(
+    app: Sphinx, kind: str, name: str, value: object, options: object, lines: list[str]
+) -> None:
     """In our docstrings | and * are mathematics, where Sphinx would take them for markup."""
-    lines = details[-1]
-    assert isinstance(lines, list)
     lines[:] = [_MARKUP.sub(lambda found: found[1] or f"\\{found[2]}", line) for line in lines]
 
 
@@ -59,5 +67,6 @@ def _write_front_page(app: Sphinx, error: Exception | None) -> None:
 
 def setup(app: Sphinx) -> None:
     app.connect("source-read", _prepare_page)
+    app.connect("autodoc-process-docstring", _leave_type_empty, priority=400)  # before Napoleon
     app.connect("autodoc-process-docstring", _escape_formulas, priority=600)  # after Napoleon
     app.connect("build-finished", _write_front_page)
