@@ -20,12 +20,13 @@ exclude_patterns = [".*", "build"]
 myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 4
-smartquotes = False  # it would make a dash of a flag's two hyphens
+smartquotes_action = "D"  # dashes only: quotes in docstrings are those of Python strings
 
 default_role = "literal"
 autodoc_default_options = {"members": True, "member-order": "bysource"}
 autodoc_typehints = "none"  # most are `Array`; the docstrings give the shapes
 autodoc_mock_imports = ["dask", "distributed", "matplotlib", "mne", "sklearn", "torch"]
+napoleon_numpy_docstring = False
 napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 
