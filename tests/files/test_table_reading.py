@@ -80,6 +80,7 @@ def test_encodings(read, encoding, header):
             "4 blank",
         ),
         ("ch 1\t1.5\t-2\t3\nch 2\t4\t0.25\t6e-3\n", "column 1 as labels: 'ch 1, ch 2'"),
+        (",400,500,600\n,-,-,-\np,1.5,-2,3\nq,4,0.25,6e-3\n", "rows 1 to 2"),
         ("id,a,b,c\n1,1.5,-2,3\n2,4,0.25,6e-3\n", "column 1"),
     ],
 )
@@ -328,6 +329,18 @@ def test_what_the_file_leaves_open_can_be_stated(read):
 
     counted = "".join(f"{row},0.{7 * row % 10}5\n" for row in range(10))
     assert [read(counted, index=index).array.shape for index in (True, False)] == [(10, 1), (10, 2)]
+
+
+@pytest.mark.parametrize("rows", [1, 2, 12])
+@pytest.mark.parametrize("missing", [False, True])
+@pytest.mark.parametrize("remark", ["", "redone"])
+@pytest.mark.parametrize("names", [range(400, 480, 10), "abcdefgh"])
+def test_dates_and_sparse_remarks_beside_any_header(read, rows, missing, remark, names):
+    pandas = pytest.importorskip("pandas")
+    values = np.random.default_rng(0).random((rows, 8))
+    frame = pandas.DataFrame(values, pandas.RangeIndex(7, 7 + rows, name="id"), list(names))
+    frame = frame.assign(date="2024-01-31", notes=[remark] + [""] * (rows - 1))
+    assert_array_equal(read(frame.to_csv(), missing=missing).array, values)
 
 
 def test_an_axis_in_the_last_column_is_kept_with_a_warning(read):

@@ -311,6 +311,8 @@ def test_doubts_about_spectra_in_rows_speak_of_the_file(solve):
 
 def test_row_labels_name_the_columns_of_a_transposed_phi(solve):
     assert_right(solve(LIBRARY.T, Y, "--phi-transpose --include c3"))
+    with_class = LIBRARY.T.set_index(pd.Index(["clay"] * N), append=True)
+    assert_right(solve(with_class, Y, "--phi-transpose --include c3"))
 
 
 def test_shapes_that_disagree_name_the_flags_that_would_help(solve):

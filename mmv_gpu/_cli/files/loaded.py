@@ -45,16 +45,22 @@ class Loaded:
         swapped = replace(self, array=array, is_transposed=not self.is_transposed)
         if self.rows is None:
             return swapped
-        names = tuple(" ".join(row).strip() for row in self.labels) if self.labels.size else ()
         labels = np.array([self.names], str).T if self.names else np.empty((len(array), 0), str)
         return replace(
             swapped,
-            names=names,
+            names=self._row_names(),
             labels=labels,
             label_name="",
             columns=tuple(self.rows.tolist()),
             rows=np.array(self.columns),
         )
+
+    def _row_names(self) -> tuple[str, ...]:
+        """The first column of labels that tells the rows apart, or else all of them joined."""
+        for level in self.labels.T.tolist():
+            if len(set(level)) == len(level):
+                return tuple(label.strip() for label in level)
+        return tuple(" ".join(row).strip() for row in self.labels) if self.labels.size else ()
 
     def as_vector(self) -> Self:
         """A single row or column, with one axis. The header of a row labels its entries."""

@@ -22,7 +22,9 @@ _FAR = 10  # wavelengths are at least this many times the absorbances below them
 
 def judge_row(rows: list[list[str]], columns: range, labelled: bool) -> tuple[bool, bool]:
     """Whether the first of `rows` seems to be a header, and whether it is unlike the others."""
-    first, body = rows[0], [cells for cells in rows[1:LONG] if len(cells) == len(rows[0])]
+    first = rows[0]
+    # A header is the longer if it names empty columns.
+    body = [cells for cells in rows[1:LONG] if columns.stop <= len(cells) <= len(first)]
     if not body or len(first) < columns.stop:
         return False, False
     corner, *index = (cells[columns.start - labelled] for cells in (first, *body))

@@ -17,7 +17,7 @@ from mmv_gpu._cli.files.table_cells import (
     is_number,
     is_word,
 )
-from mmv_gpu._cli.files.table_text import WHITESPACE, split_rows
+from mmv_gpu._cli.files.table_text import WHITESPACE, Row, split_rows
 
 _SAMPLE = 200  # rows, and cells of a row; more would tell nothing new
 
@@ -41,6 +41,9 @@ class Layout:
         self.left = min(next(at for at, cell in enumerate(row.cells) if cell) for row in numeric)
         self.data = _numeric_columns([row.cells for row in self.full], self.left)
         self.top = self._count_top_rows(stated)
+        if self.top and not stated and self._has_dashes_for_units():
+            self.top += 1
+            self._offer_edges_as_missing()
         if self.top == len(self.rows):
             raise FileError("has no numbers below its header")
         if self.top and selection.header is None:
@@ -105,12 +108,14 @@ class Layout:
             is_row = labelled or self.width == len(cells)
             if self.delimiter == WHITESPACE:  # a damaged cell such as "about 0.13" splits in two
                 is_row |= self.width == sum(map(is_number, cells))
-            if 0 < top == at and self._is_dashes(cells) and not self.selection.keep_edges:
-                is_heading = True  # the units of quantities that have none
-                self._offer_edges_as_missing()
             if is_heading or (is_word(cells[0] or cells[-1]) and (words > 1 or not is_row)):
                 top = at + 1
         return top
+
+    def _has_dashes_for_units(self) -> bool:
+        if self.top == len(self.rows) or self.selection.keep_edges:
+            return False
+        return self._is_dashes(self.rows[self.top].cells)
 
     def _is_dashes(self, cells: list[str]) -> bool:
         """Whether a row has dashes where the data is. The first column may be an axis, in nm."""
@@ -155,11 +160,14 @@ class Layout:
             names = upper  # the lower of two rows holds units
         return names if len(names) == self.width else []
 
+    def _numeric_rows(self) -> list[Row]:
+        return [row for row in self.rows[self.top :] if any(map(is_number, row.cells))]
+
     def _skip_vacant_edges(self) -> list[int]:
         """Take the named columns that hold nothing, or a few remarks, off both ends of `data`."""
         if not self.names or self.selection.keep_edges:
             return []
-        body = [row for row in self.rows[self.top :] if any(map(is_number, row.cells))]
+        body = self._numeric_rows()
 
         def is_vacant(column: int) -> bool:
             return bool(body) and all(_is_blank_or_remark(row.cell(column)) for row in body)
@@ -177,27 +185,26 @@ class Layout:
         return vacant
 
     def _choose_columns(self) -> list[int]:
-        selection, data, names = self.selection, self.data, self.names[self.data.start :]
-        body, left = [row.cells for row in self.full if row >= self.rows[self.top]], self.left
+        selection, data, left = self.selection, self.data, self.left
+        names = self.names[data.start :]
+        body = [row for row in self._numeric_rows() if len(row.cells) >= data.stop]
         if selection.index is not None:
             data = range(max(left + 1, data.start) if selection.index else left, data.stop)
         elif len(data) > 1 and set(range(left, data.start)) <= set(self.vacant):
-            lead = [cells[data.start] for cells in body]
+            lead = [row.cell(data.start) for row in body]
             quoted = self.last_line[0] == '"' != self.last_line[-1] and signs.are_whole(lead)
             data = data[signs.index_levels(names, lead) or quoted :]
         self.labels = [at for at in range(left, data.start) if at not in self.vacant]
         for at in range(left + bool(selection.index), len(self.full[-1].cells)):
             if at not in data and at not in self.vacant and selection.columns is None and body:
-                cells = [row[at] for row in body[:3]]
+                cells = [row.cell(at) for row in body[:3]]
                 undo = f"; {selection.flag}-index no keeps it" if is_number(cells[0]) else ""
                 self.notes.append(f"skipped column {at + 1} as labels: {abridged(cells)}{undo}")
         unnamed = set(range(min(left, data.start))) - set(self.vacant)
         if empty := self.length - self.width + len(unnamed):
             self.notes.append(f"skipped {empty} empty column{'s' * (empty > 1)}")
         if selection.columns is None and len(data) > 1 and len(body) > 2:
-            self._doubt_last_column(
-                data, [cells[data[-1]] for cells in body if data[-1] < len(cells)]
-            )
+            self._doubt_last_column(data, [row.cell(data[-1]) for row in body])
         return selection.choose_columns(self.names, self.width, data)
 
     def _doubt_last_column(self, data: range, cells: list[str]) -> None:
