@@ -64,7 +64,8 @@ class Layout:
         if header is not None:
             return stated or top + header - named
 
-        is_header, unlike = signs.judge_row(rows[top:], seen, labelled)
+        below = [cells for cells in rows[top + 1 :] if not self._is_dashes(cells)]
+        is_header, unlike = signs.judge_row([rows[top], *below], seen, labelled)
         number, numbers = self.rows[top].number, list(filter(is_number, rows[top][seen.start :]))
         kept = Doubt(f"kept row {number} as data; {flag}-header yes skips it, no keeps it")
         # A cell that holds the delimiter is quoted for that reason alone.
