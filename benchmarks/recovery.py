@@ -18,6 +18,8 @@ from benchmarks.records import OUTPUT, Row, markdown_table, save
 
 PATH = record.FOLDER / "recovery.json"
 _RECORDED_SEEDS = range(1000, 1050)
+_ALLOWANCE = 2
+"""Less than the cells get, as rounding matters less on these Φ."""
 
 
 def _case(
@@ -140,7 +142,7 @@ def main(arguments: list[str] | None = None) -> None:
     save(options.out / "recovery.json", {"trials": options.trials, **tables})
     print(f"Of {options.trials} trials:", *map(markdown_table, tables.values()), sep="\n\n")
     if seeds == _RECORDED_SEEDS:
-        record.settle(PATH, counts, options)
+        record.settle(PATH, counts, options, _ALLOWANCE)
 
 
 if __name__ == "__main__":

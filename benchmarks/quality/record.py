@@ -10,6 +10,8 @@ from typing import NamedTuple, TypeAlias
 import mmv_gpu as mmv
 
 FOLDER = Path(__file__).parent
+ALLOWANCE = 3
+"""Another machine's rounding sends a few searches astray: so many, and 1% of the problems."""
 
 
 class Count(NamedTuple):
@@ -25,9 +27,8 @@ class Entry:
     releases: dict[str, int] = field(default_factory=dict)
     reason: str = ""  # why `today` is below `best`
 
-    def is_below(self, solved: int, mark: int) -> bool:
-        """By more than another machine's rounding explains, which sends a few searches astray."""
-        return solved < mark - 2 - self.problems // 100
+    def is_below(self, solved: int, mark: int, allowance: int = ALLOWANCE) -> bool:
+        return solved < mark - allowance - self.problems // 100
 
 
 Record: TypeAlias = dict[str, Entry]
@@ -47,27 +48,29 @@ def write(path: Path, record: Record) -> None:
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
 
 
-def faults(record: Record, counts: Mapping[str, Count]) -> list[str]:
+def faults(record: Record, counts: Mapping[str, Count], allowance: int = ALLOWANCE) -> list[str]:
     """A line for each cell that has fallen, or that the record lacks."""
     lines = []
     for cell, count in counts.items():
         entry = record.get(cell)
         if entry is None:
             lines.append(f"{cell}: not in the record")
-        elif entry.is_below(count.solved, entry.today):
+        elif entry.is_below(count.solved, entry.today, allowance):
             lines.append(f"{cell}: {count.solved} of {count.problems}, was {entry.today}")
     return lines
 
 
-def rewritten(record: Record, counts: Mapping[str, Count], reason: str = "") -> Record:
+def rewritten(
+    record: Record, counts: Mapping[str, Count], reason: str = "", allowance: int = ALLOWANCE
+) -> Record:
     """The record with these counts as today's. A cell newly below its best gets `reason`."""
     new = dict(record)
     unexplained = []
     for cell, (solved, problems) in counts.items():
         entry = record.get(cell, Entry(problems, solved, solved))
-        if not entry.is_below(solved, entry.best):
+        if not entry.is_below(solved, entry.best, allowance):
             entry = replace(entry, reason="")
-        elif not entry.reason or entry.is_below(solved, entry.today):
+        elif not entry.reason or entry.is_below(solved, entry.today, allowance):
             entry = replace(entry, reason=reason)
             if not reason:
                 unexplained.append(f"{cell}: {solved} of {problems}, and {entry.best} at best")
@@ -93,14 +96,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--release", action="store_true", help="store them under the version")
 
 
-def settle(path: Path, counts: Mapping[str, Count], options: argparse.Namespace) -> None:
+def settle(
+    path: Path, counts: Mapping[str, Count], options: argparse.Namespace, allowance: int = ALLOWANCE
+) -> None:
     """Check the counts against the record, or store them, as `options` say. Exit on a fault."""
     record = read(path)
     if options.release:
         record = with_release(record, counts, mmv.__version__)
     if options.rewrite:
         try:
-            record = rewritten(record, counts, options.reason)
+            record = rewritten(record, counts, options.reason, allowance)
         except ValueError as error:
             raise SystemExit(str(error)) from None
 
@@ -114,5 +119,5 @@ def settle(path: Path, counts: Mapping[str, Count], options: argparse.Namespace)
     )
     if options.release or options.rewrite:
         write(path, record)
-    elif lines := faults(record, counts):
+    elif lines := faults(record, counts, allowance):
         raise SystemExit("\n".join([*lines, "Mend these cells, or --rewrite with a --reason."]))

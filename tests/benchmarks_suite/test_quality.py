@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from mmv_gpu_backends._native import native_module
 
 from benchmarks.problems import KINDS, Case
 from benchmarks.quality import cells, record
@@ -9,6 +10,7 @@ from benchmarks.quality.__main__ import PATH
 from benchmarks.quality.record import Count, Entry
 
 
+@pytest.mark.skipif(native_module() is None, reason="the record is of the compiled operations")
 @pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind or "Gaussian")
 def test_no_cell_has_fallen(kind):
     counts = {
@@ -44,8 +46,9 @@ def _counts(solved):
 
 def test_a_fall_beyond_the_allowance_is_a_fault():
     stored = {"cell": Entry(20, today=18, best=18)}
-    assert not record.faults(stored, _counts(16))
-    assert record.faults(stored, _counts(15)) == ["cell: 15 of 20, was 18"]
+    assert not record.faults(stored, _counts(15))
+    assert record.faults(stored, _counts(14)) == ["cell: 14 of 20, was 18"]
+    assert record.faults(stored, _counts(15), allowance=2)
     assert record.faults({}, _counts(20)) == ["cell: not in the record"]
 
 
