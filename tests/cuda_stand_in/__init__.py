@@ -11,18 +11,24 @@ from functools import cache
 
 from .activity import Activity, count_activity
 from .compiler import Unavailable
-from .kernels import real_nvrtc, threads_reversed
+from .kernels import Race, real_nvrtc, threads_reversed, traced
 from .patching import raise_pending_fault
+from .resources import MULTIPROCESSORS, occupancy, resources
 
 __all__ = [
+    "MULTIPROCESSORS",
     "Activity",
+    "Race",
     "Unavailable",
     "count_activity",
     "install",
     "is_installed",
+    "occupancy",
     "raise_pending_fault",
     "real_nvrtc",
+    "resources",
     "threads_reversed",
+    "traced",
 ]
 
 

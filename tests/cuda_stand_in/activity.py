@@ -4,8 +4,14 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from .patching import raise_pending_fault
+
+
+class BlockShape(NamedTuple):
+    threads: int
+    shared_bytes: int  # that the launch asked for
 
 
 @dataclass
@@ -18,6 +24,15 @@ class Activity:
     """The threads of those launches: one for each element, in an elementwise kernel."""
     blocks: Counter[str] = field(default_factory=Counter)
     """The blocks of those launches."""
+    block_shapes: dict[str, BlockShape] = field(default_factory=dict)
+    """That of each kernel's last launch."""
+    barriers: Counter[str] = field(default_factory=Counter)
+    """The times that a block waited at `__syncthreads`, by kernel."""
+    global_bytes: Counter[str] = field(default_factory=Counter)
+    """Within `traced`, the global memory that our kernels read and wrote.
+
+    Between two barriers of a block, a byte counts at most once as read and once as written.
+    """
     most_reduced_by_a_block: int = 0
     """The most entries that one of CuPy's own reductions gave to each of its blocks."""
     streams: Counter[int] = field(default_factory=Counter)

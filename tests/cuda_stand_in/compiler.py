@@ -25,6 +25,13 @@ _FLAGS = [
     *("-fno-asynchronous-unwind-tables", "-fno-threadsafe-statics", "-fvisibility=hidden"),
     *(f"-ffixed-{register}" for register in _COUNTERS.values()),
 ]
+_OPTIMISING = ["-O2", "-fno-tree-vectorize"]
+# Each load and store then calls a hook of trace.h. A loop made into `memset` would call none.
+_TRACING = [
+    *("-fsanitize=thread", "--param=tsan-instrument-func-entry-exit=0"),
+    "-fno-tree-loop-distribute-patterns",
+]
+_SCHEDULER_FLAGS = ["-std=c++17", "-O2", "-fPIC", "-shared"]
 _ARITHMETIC = re.compile(r"^\t(?:add|sub|mul|div|sqrt)s([sd])\t", re.MULTILINE)
 _PRECOMPILED = re.compile(
     r'#include [<"]cupy/(complex.cuh|carray.cuh|atomics.cuh|math_constants.h).'
@@ -51,7 +58,7 @@ def scheduler() -> ctypes.CDLL:
     """threads.cpp, loaded so that kernels find its symbols."""
 
     def build(target: Path) -> None:
-        _run(["g++", "-O2", "-fPIC", "-shared", _HERE / "threads.cpp", "-o", target])
+        _run(["g++", *_SCHEDULER_FLAGS, _HERE / "threads.cpp", "-o", target])
 
     try:
         for name in ("libm.so.6", "libgcc_s.so.1"):
@@ -63,7 +70,9 @@ def scheduler() -> ctypes.CDLL:
         raise Unavailable(f"it does not build: {error}") from error
 
 
-def build_program(source: str, kernels: Sequence[str], options: Sequence[str]) -> Program:
+def build_program(
+    source: str, kernels: Sequence[str], options: Sequence[str], is_traced: bool = False
+) -> Program:
     """Load `source`, whose `kernels` are names or template instances."""
     source = _PRECOMPILED.sub("", source)
     source = _DYNAMIC_SHARED.sub(r"\1* const \2 = (\1*)stand_in_shared;", source)
@@ -73,12 +82,17 @@ def build_program(source: str, kernels: Sequence[str], options: Sequence[str]) -
     if is_shared := "#ifdef __CUDACC__" in source:
         source = f"#define __CUDACC__ 1\n{source}"
     macros = [option for option in options if option.startswith("-D")]
+    tracing = _TRACING if is_traced else []
 
     def build(target: Path) -> None:
-        if is_shared:  # they run long enough to repay optimising, which rules out precompiling
-            flags, header = [*_FLAGS, "-O2", "-fno-tree-vectorize"], _HERE / "device.h"
+        has_complex = bool(re.search("complex<|thrust::", source))
+        if is_shared or is_traced:  # they run long enough to repay optimising
+            flags = [*_FLAGS, *_OPTIMISING, *tracing]
+            flags += ["-DSTAND_IN_COMPLEX"] if has_complex else []
+            header = _HERE / "device.h"  # other flags rule out the precompiled form
         else:
-            flags, header = _FLAGS, _header(bool(re.search("complex<|thrust::", source)))
+            flags = _FLAGS
+            header = _header(has_complex)
         command = ["g++", *flags, *macros, *_includes(), "-include", str(header)]
         assembly = _run([*command, "-S", "-x", "c++", "-", "-o", "-"], source)
         unlinked = target.with_name(f"{target.name}.o")
@@ -86,7 +100,7 @@ def build_program(source: str, kernels: Sequence[str], options: Sequence[str]) -
         _run(["ld", "-shared", "-s", unlinked, "-o", target])
         unlinked.unlink()
 
-    library = ctypes.CDLL(str(_cached(f"{_digest(source, *macros)}.so", build)))
+    library = ctypes.CDLL(str(_cached(f"{_digest(source, *macros, *tracing)}.so", build)))
     entries = {
         kernel: ctypes.cast(library[f"entry{at}"], ctypes.c_void_p).value or 0
         for at, kernel in enumerate(kernels)
@@ -125,6 +139,12 @@ def _includes() -> list[str]:
     return [f"-I{cache_folder()}", f"-I{_cupy_folder() / '_core' / 'include'}"]
 
 
+def cupy_headers() -> list[Path]:
+    """The folders that CuPy gives NVRTC."""
+    include = _cupy_folder() / "_core" / "include"
+    return [include, *(include / "cupy" / "_cccl" / name for name in ("thrust", "libcudacxx"))]
+
+
 def _cupy_folder() -> Path:
     spec = importlib.util.find_spec("cupy")
     assert spec is not None
@@ -134,7 +154,7 @@ def _cupy_folder() -> Path:
 @cache
 def cache_folder() -> Path:
     """A new folder for each compiler, CuPy and version of these files."""
-    files = [_HERE / name for name in ("compiler.py", "device.h", "threads.cpp")]
+    files = [_HERE / name for name in ("compiler.py", "device.h", "threads.cpp", "trace.h")]
     texts = [file.read_text() for file in (*files, _cupy_folder() / "_version.py")]
     return _CACHE / _digest(_run(["g++", "--version"]), *texts)
 

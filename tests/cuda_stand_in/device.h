@@ -16,6 +16,14 @@
 #define __shared__ static // one block runs at a time
 #define __CUDACC_VER_MAJOR__ 13
 
+#ifdef __SANITIZE_THREAD__
+#define STAND_IN_UNTRACED __attribute__((no_sanitize_thread, noipa))
+#define STAND_IN_NOTE_ATOMIC(at) stand_in_atomic(at, sizeof *at)
+#else
+#define STAND_IN_UNTRACED
+#define STAND_IN_NOTE_ATOMIC(at)
+#endif
+
 struct dim3 {
   unsigned x, y, z;
 };
@@ -30,6 +38,7 @@ void __syncwarp(unsigned mask = ~0u);
 int stand_in_lane();
 unsigned long long stand_in_shuffle(unsigned long long value, int lane);
 unsigned __ballot_sync(unsigned mask, int predicate);
+void stand_in_atomic(void *at, size_t size);
 }
 #pragma GCC visibility pop
 
@@ -90,19 +99,18 @@ inline double min(double a, double b) { return fmin(a, b); }
 inline double max(double a, double b) { return fmax(a, b); }
 
 // Threads take turns only at barriers, so every update is atomic.
-template <class T, class V> T atomicExch(T *at, V value) {
-  T old = *at;
-  *at = value;
-  return old;
-}
-template <class T, class V> T atomicAdd(T *at, V value) { return atomicExch(at, *at + T(value)); }
-template <class T, class V> T atomicOr(T *at, V value) { return atomicExch(at, *at | T(value)); }
-template <class T, class V> T atomicMin(T *at, V value) {
-  return atomicExch(at, min(*at, T(value)));
-}
-template <class T, class V> T atomicMax(T *at, V value) {
-  return atomicExch(at, max(*at, T(value)));
-}
+#define STAND_IN_ATOMIC(name, updated) \
+  template <class T, class V> STAND_IN_UNTRACED T name(T *at, V given) { \
+    STAND_IN_NOTE_ATOMIC(at); \
+    const T old = *at, value = T(given); \
+    *at = updated; \
+    return old; \
+  }
+STAND_IN_ATOMIC(atomicExch, value)
+STAND_IN_ATOMIC(atomicAdd, old + value)
+STAND_IN_ATOMIC(atomicOr, old | value)
+STAND_IN_ATOMIC(atomicMin, min(old, value))
+STAND_IN_ATOMIC(atomicMax, max(old, value))
 
 #ifdef STAND_IN_COMPLEX
 #include <cupy/complex.cuh>
@@ -113,7 +121,7 @@ template <class T, class V> T atomicMax(T *at, V value) {
 // Calls a kernel with cuLaunchKernel's list of pointers to its arguments.
 template <int... At> struct StandInPositions {};
 template <class... Parameter, int... At>
-inline void stand_in_call(void (*kernel)(Parameter...), void **given, StandInPositions<At...>) {
+STAND_IN_UNTRACED inline void stand_in_call(void (*kernel)(Parameter...), void **given, StandInPositions<At...>) {
   kernel(*(Parameter *)given[At]...);
 }
 template <class... Parameter>

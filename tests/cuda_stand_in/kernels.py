@@ -8,13 +8,27 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
 
-from .activity import listeners
+from .activity import BlockShape, listeners
 from .compiler import Program, build_program, cache_folder, scheduler
 from .patching import replace
 
 _MOST_THREADS = 1024
 _MOST_SHARED_BYTES = 48 * 2**10
 _MOST_BLOCKS = (2**31 - 1, 65535, 65535)
+
+
+class Race(RuntimeError):
+    """Two threads used a byte with no barrier in between, and one of them changed it."""
+
+
+class _Report(ctypes.Structure):
+    _fields_ = (
+        ("global_bytes", ctypes.c_ulonglong),
+        ("has_race", ctypes.c_bool),
+        ("is_race_in_shared", ctypes.c_bool),
+        ("racing_block", ctypes.c_int),
+        ("racing_thread", ctypes.c_int),
+    )
 
 
 class _Launch(ctypes.Structure):
@@ -27,14 +41,20 @@ class _Launch(ctypes.Structure):
         ("has_barriers", ctypes.c_bool),
         ("reversed", ctypes.c_bool),
         ("flushes_denormals", ctypes.c_bool),
+        ("is_traced", ctypes.c_bool),
         ("overran_shared", ctypes.c_bool),
         ("single_flops", ctypes.c_ulonglong),
         ("double_flops", ctypes.c_ulonglong),
+        ("barriers", ctypes.c_ulonglong),
+        ("report", _Report),
     )
 
 
 class _Module(NamedTuple):
     program: Program
+    source: str
+    options: tuple[str, ...]
+    instances: tuple[str, ...]  # of templates, which only our own kernels are
     has_barriers: bool
     is_elementwise: bool
     reduced_at: int | None  # in a reduction of CuPy's, the argument that begins with its size
@@ -43,7 +63,7 @@ class _Module(NamedTuple):
 # A handle is a position in one of these lists, plus one.
 _modules: list[_Module] = []
 _functions: list[tuple[_Module, str]] = []
-_switches = {"reversed": False, "nvrtc": False}
+_switches = {"reversed": False, "nvrtc": False, "traced": False}
 
 
 def threads_reversed(reverse: bool = True) -> AbstractContextManager[None]:
@@ -54,6 +74,17 @@ def threads_reversed(reverse: bool = True) -> AbstractContextManager[None]:
 def real_nvrtc() -> AbstractContextManager[None]:
     """Also hand each new source to NVRTC, as CuPy would for a GPU, and raise what that raises."""
     return _switched("nvrtc", True)
+
+
+def traced() -> AbstractContextManager[None]:
+    """Follow each load and store of our own kernels: count their bytes, and raise a `Race`."""
+    return _switched("traced", True)
+
+
+def source_of(instance: str) -> tuple[str, tuple[str, ...]]:
+    """The source and the compiler's options of a template's instance that has been loaded."""
+    module = next(one for one in reversed(_modules) if instance in one.instances)
+    return module.source, module.options
 
 
 @contextmanager
@@ -91,14 +122,15 @@ def replace_compiler() -> None:
     def compile_module(source: str, options: Sequence[str] = (), **settings: Any) -> Any:
         if _switches["nvrtc"]:
             with_nvrtc(source, options, **settings)
-        instances = settings.get("name_expressions")
+        instances = tuple(settings.get("name_expressions") or ())
         names = instances or re.findall(r"__global__\s+void\s+(\w+)", source)
         has_barriers = bool(re.search(r"__sync|_sync\(", source))
         is_elementwise = "CUPY_FOR" in source and not has_barriers
         arrays = re.search(r"__global__ (.*) _in_ind, ", source)
         reduced_at = arrays[1].count(" _raw_") if arrays else None
         program = build_program(source, names, options)
-        _modules.append(_Module(program, has_barriers, is_elementwise, reduced_at))
+        text = (source, tuple(options), instances)
+        _modules.append(_Module(program, *text, has_barriers, is_elementwise, reduced_at))
         module = function.Module()
         module.load(str(len(_modules)).encode())
         module._set_mapping({name: name for name in names})
@@ -125,10 +157,15 @@ def _launch(function: int, *settings: int) -> None:
         raise ValueError(f"a GPU would refuse {name} on {grid} blocks of {block} threads")
     if shared_bytes > _MOST_SHARED_BYTES:
         raise ValueError(f"a GPU would refuse {name} {shared_bytes} bytes of shared memory")
+    shape = BlockShape(math.prod(block), shared_bytes)
+    is_traced = _switches["traced"] and bool(module.instances)
+    program = module.program
+    if is_traced:
+        program = build_program(module.source, module.instances, module.options, is_traced=True)
     if module.is_elementwise:  # its loop strides over the grid, so one thread does it all, sooner
         grid = block = (1, 1, 1)
     launch = _Launch(
-        entry=module.program.entries[name],
+        entry=program.entries[name],
         arguments=arguments,
         grid=grid,
         block=block,
@@ -137,6 +174,7 @@ def _launch(function: int, *settings: int) -> None:
         reversed=_switches["reversed"],
         # CuPy compiles with -ftz, which spares float64; this CPU's switch would not.
         flushes_denormals=module.program.is_single_precision,
+        is_traced=is_traced,
     )
     scheduler().stand_in_run(ctypes.byref(launch))
     reduced = 0
@@ -148,7 +186,16 @@ def _launch(function: int, *settings: int) -> None:
         activity.kernels[name] += 1
         activity.threads[name] += threads
         activity.blocks[name] += blocks
+        activity.block_shapes[name] = shape
+        activity.barriers[name] += launch.barriers
+        activity.global_bytes[name] += launch.report.global_bytes
         activity.streams[stream] += 1
         activity.flops.update(float32=launch.single_flops, float64=launch.double_flops)
     if launch.overran_shared:
         raise IndexError(f"{name} wrote past its {shared_bytes} bytes of shared memory")
+    if (report := launch.report).has_race:
+        memory = "shared" if report.is_race_in_shared else "global"
+        raise Race(
+            f"in {name}, thread {report.racing_thread} of block {report.racing_block} races "
+            f"with another for {memory} memory"
+        )

@@ -1,6 +1,8 @@
 // Runs a grid on one CPU thread. A block's threads are coroutines that take turns at barriers.
 #include <string.h>
 
+#include "trace.h"
+
 // Kernels count their arithmetic in these; see compiler.py.
 register unsigned long long single_flops asm("r14");
 register unsigned long long double_flops asm("r15");
@@ -14,9 +16,10 @@ struct Launch { // mirrored in kernels.py
   void **arguments;
   dim3 grid, block;
   unsigned shared_bytes;
-  bool has_barriers, reversed, flushes_denormals;
+  bool has_barriers, reversed, flushes_denormals, is_traced;
   bool overran_shared;
-  unsigned long long single_flops, double_flops;
+  unsigned long long single_flops, double_flops, barriers;
+  trace::Report report;
 };
 
 constexpr int WARP = 32, MOST_THREADS = 1024, MOST_SHARED = 48 << 10, GUARD_BYTES = 256;
@@ -31,7 +34,8 @@ struct Thread {
   void *stack;
   dim3 index;
   State state;
-  unsigned long long offered; // to the others of its warp
+  unsigned warp_barriers, exchanges;
+  unsigned long long offered[2]; // to the others of its warp, in this exchange and the last
 };
 
 static Launch *launch;
@@ -63,25 +67,31 @@ static void pause_in(State state) {
 }
 
 void __syncthreads() { pause_in(AT_BLOCK_BARRIER); }
-void __syncwarp(unsigned) { pause_in(AT_WARP_BARRIER); }
+void __syncwarp(unsigned) {
+  ++threads[current].warp_barriers;
+  pause_in(AT_WARP_BARRIER);
+}
 int stand_in_lane() { return current % WARP; }
 
+// Returns which of the `offered` hold the warp's values. No thread is two exchanges ahead.
+static int offer(unsigned long long value) {
+  int which = threads[current].exchanges++ % 2;
+  threads[current].offered[which] = value;
+  pause_in(AT_WARP_BARRIER);
+  return which;
+}
+
 unsigned long long stand_in_shuffle(unsigned long long value, int lane) {
-  threads[current].offered = value;
-  pause_in(AT_WARP_BARRIER);
-  value = threads[current / WARP * WARP + lane].offered;
-  pause_in(AT_WARP_BARRIER);
-  return value;
+  int which = offer(value);
+  return threads[current / WARP * WARP + lane].offered[which];
 }
 
 unsigned __ballot_sync(unsigned mask, int predicate) {
-  threads[current].offered = predicate != 0;
-  pause_in(AT_WARP_BARRIER);
+  int which = offer(predicate != 0);
   unsigned votes = 0;
   for (int lane = 0, at = current / WARP * WARP; lane < WARP && at < thread_count; ++lane, ++at)
-    if (threads[at].state != DONE)
-      votes |= threads[at].offered << lane;
-  pause_in(AT_WARP_BARRIER);
+    if (threads[at].exchanges >= threads[current].exchanges)
+      votes |= threads[at].offered[which] << lane;
   return votes & mask;
 }
 }
@@ -109,6 +119,9 @@ static bool run_warp(int first) {
       if (thread.state == DONE || thread.state == AT_BLOCK_BARRIER)
         continue;
       threadIdx = thread.index;
+      trace::now.warp = first / WARP;
+      trace::now.thread = current;
+      trace::now.warp_barriers = thread.warp_barriers;
       switch_stack(&scheduler_stack, thread.stack);
       within_warp |= thread.state == AT_WARP_BARRIER;
     }
@@ -126,24 +139,35 @@ static void run_block_with_barriers() {
     *start = (void *)thread_main;
     threads[at].stack = start - SAVED_REGISTERS;
     threads[at].state = READY;
+    threads[at].warp_barriers = threads[at].exchanges = 0;
   }
   int warps = (thread_count + WARP - 1) / WARP;
   for (bool waiting = true; waiting;) {
     waiting = false;
+    ++trace::now.interval;
     for (int turn = 0; turn < warps; ++turn)
       waiting |= run_warp(in_order(turn, warps) * WARP);
+    launch->barriers += waiting;
   }
 }
 
 static void run_block() {
   if (launch->shared_bytes)
     memset(stand_in_shared, NAN_BYTE, launch->shared_bytes);
-  if (launch->has_barriers)
+  if (launch->has_barriers || launch->is_traced)
     return run_block_with_barriers();
   for (int turn = 0; turn < thread_count; ++turn) {
     threadIdx = threads[in_order(turn, thread_count)].index;
     launch->entry(launch->arguments);
   }
+}
+
+static void begin_trace() {
+  trace::now = {};
+  trace::report = {};
+  trace::dynamic_shared = {uintptr_t(stand_in_shared), uintptr_t(stand_in_shared) + MOST_SHARED};
+  trace::kernel_library = trace::library_of((void *)launch->entry);
+  trace::scheduler_library = trace::library_of(stacks);
 }
 
 extern "C" void stand_in_run(Launch *given) {
@@ -154,6 +178,8 @@ extern "C" void stand_in_run(Launch *given) {
     threads[at].index = unravel(at, blockDim);
   char *guard = stand_in_shared + launch->shared_bytes;
   memset(guard, NAN_BYTE, GUARD_BYTES);
+  if (launch->is_traced)
+    begin_trace();
 
   unsigned long long callers_r14 = single_flops, callers_r15 = double_flops;
   unsigned callers_mode = __builtin_ia32_stmxcsr();
@@ -162,12 +188,17 @@ extern "C" void stand_in_run(Launch *given) {
   single_flops = double_flops = 0;
   long blocks = long(gridDim.x) * gridDim.y * gridDim.z;
   for (long turn = 0; turn < blocks; ++turn) {
-    blockIdx = unravel(in_order(turn, blocks), gridDim);
+    trace::now.block = in_order(turn, blocks);
+    blockIdx = unravel(trace::now.block, gridDim);
     run_block();
   }
   launch->single_flops = single_flops, launch->double_flops = double_flops;
   single_flops = callers_r14, double_flops = callers_r15;
   __builtin_ia32_ldmxcsr(callers_mode);
+  if (launch->is_traced) {
+    launch->report = trace::report;
+    trace::pages.clear();
+  }
 
   for (int at = 0; at < GUARD_BYTES; ++at)
     launch->overran_shared |= guard[at] != NAN_BYTE;
