@@ -64,7 +64,8 @@ def task_fields(name: str, scalar: np.dtype[Any]) -> dict[str, Field]:
 
 @cache
 def _struct_bodies() -> dict[str, str]:
-    headers = Path(__file__).with_name("native").glob("*.h")
+    here = Path(__file__).parent
+    headers = [*here.glob("native/*.h"), *here.glob("_cuda/*_task.cuh")]
     return dict(found for file in headers for found in _STRUCT.findall(file.read_text("utf-8")))
 
 

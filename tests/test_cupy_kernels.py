@@ -86,6 +86,14 @@ def test_the_order_of_threads_changes_no_bit(fused, dtypes):
     assert answers[0] == answers[1] != []
 
 
+@pytest.mark.skipif(not cuda_stand_in.is_installed(), reason="run by make test-cupy")
+@pytest.mark.parametrize("fused", all_of(Fused), ids=lambda fused: fused.name)
+def test_no_threads_race(fused):
+    with cuda_stand_in.traced(), cuda_stand_in.count_activity() as activity:
+        assert fused.find_fault(*map(np.dtype, VARIANTS[fused.name][0])) is None
+    assert activity.global_bytes.total() > 0
+
+
 def not_compiling(scores, count):
     cupy.RawKernel('extern "C" __global__ void broken() { undeclared; }', "broken").compile()
 

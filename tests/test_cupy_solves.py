@@ -87,9 +87,9 @@ def test_one_large_problem_is_searched_in_single_by_the_whole_device(
 ):
     from mmv_gpu_backends._cuda import hot_operations
 
-    def launch(kernel, dtypes, fields, workspace, width):
+    def launch(kernel, dtypes, fields, workspace, *others, **named):
         workspaces.append(workspace)
-        launch_blocks(kernel, dtypes, fields, workspace, width)
+        launch_blocks(kernel, dtypes, fields, workspace, *others, **named)
 
     (n, m, k, signals), workspaces, launch_blocks = sizes, [], hot_operations.launch_blocks
     phi, y, truth = mmv.make_problem(*sizes, snr_db=snr_db, seed=7)

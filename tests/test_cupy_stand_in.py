@@ -1,9 +1,12 @@
 """The stand-in for CUDA does what its page says, and the solver's counts on it are in bounds."""
 
+from contextlib import nullcontext
+
 import cuda_stand_in
 import numpy as np
 import pytest
 from cuda_stand_in import count_activity
+from cuda_stand_in.activity import BlockShape
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mmv_gpu as mmv
@@ -25,8 +28,32 @@ template <class T> __global__ void warp_sums(T* values) {
   for (int by = 16; by > 0; by /= 2) sum += __shfl_xor_sync(~0u, sum, by);
   values[threadIdx.x] = sum;
 }
+enum { SAME_PLACE, NEXT_BLOCK, SHUFFLE, WARP_BARRIER, OTHER_WARP, ATOMIC, ATOMIC_AND_READ };
+template <int how> __global__ void meet(float* values) {
+  __shared__ float passed[64];
+  const int t = threadIdx.x;
+  float* own = values + blockIdx.x * 64 + t;
+  if (how == SAME_PLACE) values[blockIdx.x] = t;
+  if (how == NEXT_BLOCK) *own = values[(1 - blockIdx.x) * 64 + t];
+  if (how == ATOMIC || how == ATOMIC_AND_READ) atomicAdd(values, 1);
+  if (how == ATOMIC_AND_READ && t == 5) own[1] = *values;
+  if (how == SHUFFLE || how == WARP_BARRIER || how == OTHER_WARP) {
+    passed[t] = *own;
+    if (how == SHUFFLE) __shfl_xor_sync(~0u, t, 1); else __syncwarp();
+    *own = passed[t ^ (how == OTHER_WARP ? 32 : 1)];
+  }
+}
 """
-INSTANCES = ["mirror<float, true>", "mirror<float, false>", "warp_sums<double>"]
+MEETINGS = {
+    "meet<SAME_PLACE>": "global",
+    "meet<NEXT_BLOCK>": "global",
+    "meet<SHUFFLE>": "shared",
+    "meet<WARP_BARRIER>": None,
+    "meet<OTHER_WARP>": "shared",
+    "meet<ATOMIC>": None,
+    "meet<ATOMIC_AND_READ>": "global",
+}
+INSTANCES = ["mirror<float, true>", "mirror<float, false>", "warp_sums<double>", *MEETINGS]
 VALUES = np.arange(128, dtype=np.float32).reshape(2, 64)
 
 
@@ -45,6 +72,44 @@ def test_a_missing_barrier_shows_differently_in_each_order(reverse, unset):
     assert_array_equal(sound, expected)
     expected[:, unset] = np.nan
     assert_array_equal(racy, expected)
+
+
+def test_barriers_and_global_bytes_are_counted_and_a_missing_barrier_is_a_race():
+    sound, racy = INSTANCES[:2]
+    with cuda_stand_in.traced():
+        with count_activity() as activity:
+            run(sound, VALUES, (1, 2), (64,), shared_mem=256)
+        with pytest.raises(cuda_stand_in.Race, match="shared memory"), count_activity():
+            run(racy, VALUES, (1, 2), (64,), shared_mem=256)
+    assert activity.barriers == {sound: 2}
+    assert activity.global_bytes == {sound: 2 * VALUES.nbytes}
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize(("instance", "memory"), MEETINGS.items())
+def test_a_race_is_found_in_either_order(instance, memory, reverse):
+    fault = pytest.raises(cuda_stand_in.Race, match=f"{memory} memory") if memory else nullcontext()
+    with fault, cuda_stand_in.traced(), cuda_stand_in.threads_reversed(reverse), count_activity():
+        run(instance, VALUES, (2,), (64,))
+
+
+def test_registers_and_spills_are_the_compilers():
+    source = """
+    template <int count> __global__ void __launch_bounds__(1024, 2) hold(float* values, int turns) {
+      float held[count];
+      for (int a = 0; a < count; ++a) held[a] = values[a];
+      for (int turn = 0; turn < turns; ++turn)
+        _Pragma("unroll") for (int a = 0; a < count; ++a) held[a] *= held[(a + 1) % count];
+      for (int a = 0; a < count; ++a) values[a] = held[a];
+    }"""
+    few, many = "hold<4>", "hold<48>"
+    cupy.RawModule(code=source, name_expressions=[few, many]).compile()
+    assert cuda_stand_in.resources(few).spilled_bytes == 0
+    assert cuda_stand_in.resources(many).registers == 2**16 // 2048
+    assert cuda_stand_in.resources(many).spilled_bytes >= 4 * (48 - 32)
+    ampere = cuda_stand_in.MULTIPROCESSORS[0]
+    assert cuda_stand_in.occupancy(many, BlockShape(1024, 0), ampere) == 1
+    assert cuda_stand_in.occupancy(few, BlockShape(32, 40 * 2**10), ampere) == 4 / 64
 
 
 def test_a_kernels_arithmetic_is_counted_as_it_runs():

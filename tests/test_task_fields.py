@@ -20,9 +20,9 @@ def run_on_host(name, fields):
 
 
 def run_on_cupy(name, fields):
-    from mmv_gpu_backends._cuda.blocks import block_kernel, launch_blocks
+    from mmv_gpu_backends._cuda.blocks import BlockKernel, launch_blocks
 
-    launch_blocks(block_kernel(name), (DOUBLE,), fields, 0, 1)
+    launch_blocks(BlockKernel(name), (DOUBLE,), fields, 0, 1)
 
 
 @pytest.fixture

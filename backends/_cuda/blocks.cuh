@@ -10,15 +10,21 @@ struct NeverStop {
   __device__ bool operator()() const { return false; }
 };
 
-// A block takes every gridDim-th problem, in its own `bytes` of the `workspaces`, or of shared
-// memory if those are null.
+// What each block has to work in, from blocks.py.
+struct Workspaces {
+  char *global; // null if all fits in shared memory
+  Index global_bytes, shared_bytes;
+};
+
+// A block takes every gridDim-th problem.
 template <class Worker>
-__device__ void solve_all(const typename Worker::Task &task, char *workspaces, Index bytes) {
-  extern __shared__ __align__(16) char shared_bytes[];
-  Arena arena{workspaces ? workspaces + blockIdx.x * bytes : shared_bytes, 0};
+__device__ void solve_all(const typename Worker::Task &task, const Workspaces &workspaces) {
+  extern __shared__ __align__(16) char shared[];
+  char *const global = workspaces.global + blockIdx.x * workspaces.global_bytes;
+  Arena arena{global, 0, shared, workspaces.shared_bytes};
   NeverStop stop;
   Worker worker(task, arena, stop);
-  assert(arena.used <= bytes);
+  assert(arena.used <= workspaces.global_bytes);
   for (Index problem = blockIdx.x; problem < task.batch; problem += gridDim.x)
     worker.solve(problem);
 }

@@ -1,12 +1,13 @@
 """Launching a task of `_tasks.py` with one block for each problem, as in blocks.cuh."""
 
+import math
 from typing import Any
 
 import cupy
 import numpy as np
 
 from .._fields import Values, task_fields
-from .kernel import WARP, Kernel, power_of_two
+from .kernel import SHARED_BYTES, WARP, Kernel, power_of_two
 from .pack import PackedTask
 
 _TYPE_NAMES = {
@@ -15,12 +16,14 @@ _TYPE_NAMES = {
     "complex64": "mmv::Complex<float>",
     "complex128": "mmv::Complex<double>",
 }
-_MOST_THREADS = 256  # as kMostThreads in team.h; so many may use any number of registers
+_MOST_WARPS = 8  # as kMostThreads in team.h; so many may use any number of registers
 _MOST_BLOCKS = 2048  # more than any GPU runs at once
 _MOST_WORKSPACE_BYTES = 2**28
 """For all blocks together, unless one alone needs more."""
-_MOST_SHARED_BYTES = 2**14
-"""A workspace up to this size is in shared memory, and still leaves room for several blocks."""
+_USUAL_SHARED_BYTES = 2**14
+"""Of a block. The rest of a multiprocessor's fast memory then caches the global workspaces."""
+_SHARED_BYTES_FOR_A_WARP = 2**12
+"""With more, a multiprocessor would run out of shared memory before it has 16 warps."""
 _ALIGNMENT = 64  # of each part of an Arena
 _MOST_ENTRIES = 100_000
 """For one block, which is a small share of a GPU. More should repay the Array API's launches."""
@@ -32,8 +35,17 @@ def suits_blocks(batch: int, entries: int) -> bool:
     return entries <= _MOST_ENTRIES or batch >= _BATCH_THAT_FILLS_A_GPU
 
 
-def block_kernel(name: str) -> Kernel:
-    return Kernel(name, _TYPE_NAMES)
+class BlockKernel(Kernel):
+    """One that hands a worker to `solve_all`. Its `task` has the kernel's name unless given."""
+
+    def __init__(self, name: str, task: str | None = None) -> None:
+        super().__init__(name, _TYPE_NAMES)
+        self.task = task or name
+
+
+def team_size(width: int) -> int:
+    """The threads for a worker on `team.h` whose loops are about `width` long."""
+    return power_of_two(width // 2, WARP, _MOST_WARPS * WARP)
 
 
 def arena_bytes(*parts: int) -> int:
@@ -42,24 +54,34 @@ def arena_bytes(*parts: int) -> int:
 
 
 def launch_blocks(
-    kernel: Kernel, dtypes: tuple[Any, ...], values: Values, workspace: int, width: int
+    kernel: BlockKernel,
+    arguments: tuple[Any, ...],
+    values: Values,
+    workspace: int,
+    threads: int,
+    shared: int = _USUAL_SHARED_BYTES,
 ) -> None:
-    """Run the task of the kernel's name. The first of the kernel's `dtypes` is its Scalar.
+    """Run the kernel's task. The first of its template's `arguments` is the task's Scalar.
 
-    Each problem needs `workspace` bytes, and has loops about `width` long for its threads.
+    Each problem needs `workspace` bytes, of which up to `shared` are in shared memory. A block has
+    at least so many `threads`, in whole warps.
     """
-    task = PackedTask(task_fields(kernel.name, dtypes[0]), values)
-    in_shared = workspace <= _MOST_SHARED_BYTES
+    task = PackedTask(task_fields(kernel.task, arguments[0]), values)
+    shared = min(shared, workspace, SHARED_BYTES)
     blocks = min(values["batch"], _MOST_BLOCKS)
-    memory = None
-    if not in_shared:
+    places = [0, 0, shared]  # a Workspaces of blocks.cuh
+    if workspace > shared:
         memory = _workspaces(min(blocks, max(_MOST_WORKSPACE_BYTES // workspace, 1)), workspace)
         blocks = len(memory)
-    kernel[dtypes](
+        places = [memory.data.ptr, workspace, shared]
+    # A power of two, so that whole blocks use up a multiprocessor's registers.
+    least_warps = power_of_two(math.ceil(shared / _SHARED_BYTES_FOR_A_WARP), 1, _MOST_WARPS)
+    warps = max(math.ceil(threads / WARP), least_warps)
+    kernel[arguments](
         (blocks,),
-        (power_of_two(width // 2, WARP, _MOST_THREADS),),
-        (task.argument(), memory, np.int64(workspace)),
-        shared_mem=workspace if in_shared else 0,
+        (warps * WARP,),
+        (task.argument(), np.array(places, np.int64).view("V24")),
+        shared_mem=shared,
     )
 
 

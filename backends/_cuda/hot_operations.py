@@ -11,16 +11,16 @@ from mmv_gpu.backend import Array, Backend
 
 from .. import _tasks
 from . import examples
-from .blocks import arena_bytes, block_kernel, launch_blocks, suits_blocks
+from .blocks import BlockKernel, arena_bytes, launch_blocks, suits_blocks, team_size
 from .fused import Fused
 
 _LARGEST_FIT = 160
 """Rows. A block factors more of them, and sorts them, too slowly."""
 
-_stepwise_kernel = block_kernel("stepwise")
-_soft_projection_kernel = block_kernel("soft_projection")
-_least_squares_kernel = block_kernel("least_squares")
-_restore_rows_kernel = block_kernel("restore_rows")
+_stepwise_kernel = BlockKernel("stepwise", task="selection")
+_soft_projection_kernel = BlockKernel("soft_projection")
+_least_squares_kernel = BlockKernel("least_squares")
+_restore_rows_kernel = BlockKernel("restore_rows")
 
 
 def _launch_stepwise(columns: Any, start: Any, rules: Any, correlations: Array) -> Any:
@@ -35,7 +35,8 @@ def _launch_stepwise(columns: Any, start: Any, rules: Any, correlations: Array) 
         *(length * real for length in (n, line, line, capacity)),
         *(8 * capacity, 8 * rows, m * scalar),
     )
-    launch_blocks(_stepwise_kernel, (columns.matrix.dtype,), fields, workspace, n)
+    task = {"batch": fields["batch"], "search": fields, "is_final": None}
+    launch_blocks(_stepwise_kernel, (columns.matrix.dtype,), task, workspace, team_size(n))
     return found
 
 
@@ -43,28 +44,41 @@ def _launch_soft_projection(v: Array, now: Any, model: Any) -> Any:
     fields, following = _tasks.soft_projection_task(cupy, v.dtype, v, now, model)
     (_, channels, signals, n), real = v.shape, now.slab.itemsize
     workspace = arena_bytes(n * real, channels * signals * real)
-    launch_blocks(_soft_projection_kernel, (v.dtype,), fields, workspace, n)
+    launch_blocks(_soft_projection_kernel, (v.dtype,), fields, workspace, team_size(n))
     return following
 
 
 def _launch_least_squares(table: Array, is_own: bool, y: Array, groups: Array, terms: Any) -> Any:
     fields, found = _tasks.least_squares_task(cupy, y.dtype, table, is_own, y, groups, terms)
-    (signals, m), rows = y.shape[2:], groups.shape[1] * terms.size
-    scalars = *[m * rows] * 3, rows * rows, rows, signals * m, *[signals * rows] * 2
-    workspace = arena_bytes(  # as the constructors of LeastSquares and RefinedFit take it
-        *(8 * rows, 8 * rows, rows, 16 * signals, 8 * (rows + signals)),
-        *(count * y.itemsize for count in scalars),
+    signals, m = y.shape[2:]
+    rows = groups.shape[1] * terms.size
+    narrow = np.dtype(np.complex64 if y.dtype.kind == "c" else np.float32)
+    launch_blocks(
+        _least_squares_kernel,
+        (y.dtype, narrow),
+        fields,
+        workspace=_fit_bytes(rows, signals, m, y.dtype),
+        threads=team_size(rows * max(rows, signals) // 4),
+        shared=_fit_bytes(rows, signals, m, narrow),  # few fits need a factor in double
     )
-    dtypes = (y.dtype, np.dtype("F" if y.dtype.kind == "c" else "f"))
-    launch_blocks(_least_squares_kernel, dtypes, fields, workspace, rows * max(rows, signals) // 4)
     return found[:-1], found[-1]
+
+
+def _fit_bytes(rows: int, signals: int, m: int, factor: np.dtype[Any]) -> int:
+    """As the constructors of LeastSquares and RefinedFit take them."""
+    scalars = [rows, rows * rows, signals * rows, signals * rows, m * (rows | 1), signals * m]
+    sizes = (rows + signals) * np.finfo(factor).dtype.itemsize
+    others = [8 * rows, 8 * rows, rows, 16 * signals, sizes]
+    return arena_bytes(*others, *(count * factor.itemsize for count in scalars))
 
 
 def _launch_restore_rows(
     groups: Array, answer: Array, column_scale: Array, y_scale: Array, dtype: Any
 ) -> Any:
     fields, found = _tasks.restore_rows_task(cupy, dtype, groups, answer, column_scale, y_scale)
-    launch_blocks(_restore_rows_kernel, (np.dtype(dtype),), fields, 0, 2 * groups.shape[1])
+    launch_blocks(
+        _restore_rows_kernel, (np.dtype(dtype),), fields, 0, team_size(2 * groups.shape[1])
+    )
     return found
 
 

@@ -35,6 +35,7 @@ class Kernel:
     """The `__global__` template `name`, in `name`.cu.
 
     `kernel[dtype, ...]` is one instance of it, compiled at first use and then kept by CuPy on disk.
+    An int among the dtypes is a template argument too.
     """
 
     def __init__(self, name: str, type_names: Mapping[str, str] = TYPE_NAMES) -> None:
@@ -50,7 +51,10 @@ class Kernel:
         return self._instances[key]
 
     def compile(self, *dtypes: Any) -> Any:
-        types = ", ".join(self._type_names[np.dtype(dtype).name] for dtype in dtypes)
+        types = ", ".join(
+            str(one) if isinstance(one, int) else self._type_names[np.dtype(one).name]
+            for one in dtypes
+        )
         instance = f"{self.name}<{types}>"
         source = _pasted(Path(__file__).with_name(f"{self.name}.cu"), set())
         if "complex" in types:  # these headers take longer to compile than most kernels

@@ -4,7 +4,7 @@
 
 template <class Wide, class Narrow>
 __global__ void __launch_bounds__(mmv::kMostThreads, 2)
-    least_squares(mmv::LeastSquaresTask<Wide> task, char *workspaces, mmv::Index bytes) {
+    least_squares(mmv::LeastSquaresTask<Wide> task, mmv::Workspaces workspaces) {
   using Worker = mmv::LeastSquares<Wide, mmv::Regression<Wide, Narrow>, mmv::NeverStop>;
-  mmv::solve_all<Worker>(task, workspaces, bytes);
+  mmv::solve_all<Worker>(task, workspaces);
 }

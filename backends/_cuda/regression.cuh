@@ -3,7 +3,8 @@
 //
 // Most GPUs are far slower in double precision. So the Gram matrix is factored in single, and the
 // fit refined against exact residuals; only columns that are near to dependent are done in double.
-// In every product, neighbouring threads read neighbouring entries or the same one.
+// The rounded columns and the factor are in shared memory where they fit. The exact columns are
+// read where they lie, about three times in all.
 #pragma once
 
 #include "../native/fit_task.h"
@@ -33,18 +34,17 @@ template <class Wide, class Scalar> class RefinedFit {
 
 public:
   __device__ RefinedFit(const LeastSquaresTask<Wide> &task, Arena &arena)
-      : task_(task), m_(task.m), signals_(task.signals), stride_(task.width * task.size) {
+      : task_(task), m_(task.m), signals_(task.signals), stride_(task.width * task.size),
+        matrix_stride_(stride_ | 1) {
     live_ = arena.take<bool>(stride_);
     scales_ = arena.take<double>(2 * signals_);
     sizes_ = arena.take<Real>(stride_ + signals_);
-    atoms_ = arena.take<Scalar>(stride_ * m_);
-    matrix_ = arena.take<Scalar>(m_ * stride_);
-    exact_matrix_ = arena.take<Wide>(m_ * stride_);
-    whitener_ = arena.take<Scalar>(stride_ * stride_);
     pivot_row_ = arena.take<Scalar>(stride_);
-    residual_ = arena.take<Scalar>(signals_ * m_);
+    whitener_ = arena.take<Scalar>(stride_ * stride_);
     step_ = arena.take<Scalar>(signals_ * stride_);
     whitened_ = arena.take<Scalar>(signals_ * stride_);
+    matrix_ = arena.take<Scalar>(m_ * matrix_stride_);
+    residual_ = arena.take<Scalar>(signals_ * m_);
   }
 
   // As Regression::solve; or null, where mixed precision will not do.
@@ -58,13 +58,13 @@ public:
 private:
   const LeastSquaresTask<Wide> &task_;
   const int m_, signals_, stride_; // the last is that of the coefficients
+  const int matrix_stride_;        // odd, so that a column lies in all banks of shared memory
   int rows_;
   Channel<Wide> at_;
   bool *live_;
   double *scales_; // what brings each signal's peak to 1, and then the peaks
   Real *sizes_;
-  Scalar *atoms_, *matrix_; // the columns as (rows, m) and as (m, rows)
-  Wide *exact_matrix_;
+  Scalar *matrix_; // the rounded columns, (m, rows)
   // The inverse of the Gram matrix's Cholesky factor, with its adjoint above the diagonal.
   Scalar *whitener_, *pivot_row_;
   Scalar *residual_, *step_, *whitened_; // scaled
@@ -73,16 +73,16 @@ private:
     return live_[r] ? at_.columns[at_.places[r] * m_ + t] : Wide{};
   }
 
+  __device__ Scalar &atom(int r, int t) const { return matrix_[t * matrix_stride_ + r]; }
+
   __device__ Wide y(int j, int t) const {
     return at_.y[j * task_.y.signal_step + t * task_.y.sample_step];
   }
 
   __device__ void load() {
     each(rows_, [&](int r) { live_[r] = at_.places[r] >= 0; });
-    each_entry(rows_, m_, [&](int r, int t, int entry) {
-      const Wide value = exact_matrix_[t * rows_ + r] = exact_atom(r, t);
-      atoms_[entry] = matrix_[t * rows_ + r] = rounded<Scalar>(value);
-    });
+    each_entry(rows_, m_,
+               [&](int r, int t, int) { atom(r, t) = rounded<Scalar>(exact_atom(r, t)); });
   }
 
   // Eliminates within one triangle, as inverse_cholesky.cu explains. A row left out ends as zeros.
@@ -91,9 +91,8 @@ private:
     Scalar *const w = whitener_;
     each_entry(rows, rows, [&](int i, int j, int entry) {
       w[entry] = from_real<Scalar>(i == j ? Real(at_.ridge[i]) : 0) +
-                 sum<Scalar>(0, j <= i ? m_ : 0, [&](int t) {
-                   return matrix_[t * rows + i] * conjugate(matrix_[t * rows + j]);
-                 });
+                 sum<Scalar>(0, j <= i ? m_ : 0,
+                             [&](int t) { return atom(i, t) * conjugate(atom(j, t)); });
     });
     const Real least = kIsMixed ? 1 / kPlainInflation : Real(task_.least_pivot);
     for (int k = 0; k < rows; ++k) {
@@ -184,14 +183,15 @@ private:
   }
 
   __device__ void find_step(bool needs_wide_pull) {
-    each_entry(signals_, rows_, [&](int j, int r, int entry) {
+    // Neighbouring threads take the same column, so that a warp reads few of the exact ones.
+    each_entry(rows_, signals_, [&](int r, int j, int) {
       const Wide pull = at_.coefficients[j * stride_ + r] * -at_.ridge[r] +
                         sum<Wide>(0, needs_wide_pull ? m_ : 0, [&](int t) {
-                          return at_.residual[j * m_ + t] * conjugate(exact_matrix_[t * rows_ + r]);
+                          return at_.residual[j * m_ + t] * conjugate(exact_atom(r, t));
                         });
-      step_[entry] =
+      step_[j * rows_ + r] =
           rounded<Scalar>(pull * scales_[j]) + sum<Scalar>(0, needs_wide_pull ? 0 : m_, [&](int t) {
-            return residual_[j * m_ + t] * conjugate(matrix_[t * rows_ + r]);
+            return residual_[j * m_ + t] * conjugate(atom(r, t));
           });
     });
     each_entry(signals_, rows_, [&](int j, int r, int entry) {
@@ -215,7 +215,7 @@ private:
     each_entry(signals_, m_, [&](int j, int t, int entry) {
       if (is_last) {
         const Scalar image =
-            sum<Scalar>(0, rows_, [&](int r) { return step_[j * rows_ + r] * atoms_[r * m_ + t]; });
+            sum<Scalar>(0, rows_, [&](int r) { return step_[j * rows_ + r] * atom(r, t); });
         at_.residual[entry] = at_.residual[entry] - rounded<Wide>(image) * peaks[j];
       } else {
         const Wide *x = at_.coefficients + j * stride_;

@@ -2,7 +2,6 @@
 #include "blocks.cuh"
 
 template <class Scalar>
-__global__ void restore_rows(mmv::RestoreRowsTask<Scalar> task, char *workspaces,
-                             mmv::Index bytes) {
-  mmv::solve_all<mmv::Restore<Scalar, mmv::NeverStop>>(task, workspaces, bytes);
+__global__ void restore_rows(mmv::RestoreRowsTask<Scalar> task, mmv::Workspaces workspaces) {
+  mmv::solve_all<mmv::Restore<Scalar, mmv::NeverStop>>(task, workspaces);
 }

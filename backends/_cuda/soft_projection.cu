@@ -2,7 +2,6 @@
 #include "blocks.cuh"
 
 template <class Scalar>
-__global__ void soft_projection(mmv::SoftProjectionTask<Scalar> task, char *workspaces,
-                                mmv::Index bytes) {
-  mmv::solve_all<mmv::SoftProjection<Scalar, mmv::NeverStop>>(task, workspaces, bytes);
+__global__ void soft_projection(mmv::SoftProjectionTask<Scalar> task, mmv::Workspaces workspaces) {
+  mmv::solve_all<mmv::SoftProjection<Scalar, mmv::NeverStop>>(task, workspaces);
 }

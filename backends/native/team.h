@@ -33,7 +33,8 @@ template <class Real> struct Largest {
 #ifdef __CUDACC__
 
 constexpr bool kIsCpu = false;
-constexpr int kMostThreads = 256;
+constexpr int kWarp = 32, kMostThreads = 256;
+constexpr unsigned kWholeWarp = ~0u;
 constexpr Index kRowUnit = 32; // a tableau's rows hold a multiple of so many entries
 
 SHARED_CODE inline double infinity() { return __longlong_as_double(0x7ff0000000000000); }
@@ -49,43 +50,57 @@ template <class Body> SHARED_CODE void each(Index count, Body body) {
 
 template <class Body> SHARED_CODE void each_in_turn(Index count, Body body) { each(count, body); }
 
-// The block's size must be a power of two.
+template <class Real> SHARED_CODE Largest<Real> larger_of(Largest<Real> a, Largest<Real> b) {
+  return b.value > a.value || (b.value == a.value && b.place < a.place) ? b : a;
+}
+
+// Every lane gets it. A place must fit an int.
+template <class Real> SHARED_CODE Largest<Real> largest_in_warp(Largest<Real> own) {
+  for (int apart = kWarp / 2; apart > 0; apart /= 2)
+    own = larger_of(own, {__shfl_xor_sync(kWholeWarp, own.value, apart),
+                          __shfl_xor_sync(kWholeWarp, int(own.place), apart)});
+  return own;
+}
+
+// Every thread gets it. It has one barrier, and needs another before it is called again.
+template <class Real> SHARED_CODE Largest<Real> largest_in_block(Largest<Real> own) {
+  __shared__ Largest<Real> by_warp[kWarp];
+  const unsigned lane = threadIdx.x % kWarp;
+  own = largest_in_warp(own);
+  if (lane == 0)
+    by_warp[threadIdx.x / kWarp] = own;
+  __syncthreads();
+  return largest_in_warp(lane < blockDim.x / kWarp ? by_warp[lane] : own);
+}
+
+// This and `total` need a block of whole warps.
 template <class Real> SHARED_CODE Largest<Real> largest(const Real *values, Index count) {
-  __shared__ Largest<Real> found[kMostThreads];
   Largest<Real> own{0, -1};
   __syncthreads();
 #pragma unroll 1
   for (Index t = threadIdx.x; t < count; t += blockDim.x)
     if (values[t] > own.value)
       own = {values[t], t};
-  found[threadIdx.x] = own;
-  for (unsigned half = blockDim.x / 2; half > 0; half /= 2) {
-    __syncthreads();
-    if (threadIdx.x < half) {
-      const Largest<Real> other = found[threadIdx.x + half];
-      if (other.value > own.value || (other.value == own.value && other.place < own.place))
-        found[threadIdx.x] = own = other;
-    }
-  }
-  __syncthreads();
-  return found[0];
+  return largest_in_block(own);
 }
 
 template <class Real, class Term> SHARED_CODE Real total(Index count, Term term) {
-  __shared__ Real sums[kMostThreads];
+  __shared__ Real by_warp[kMostThreads / kWarp];
   Real own = 0;
   __syncthreads();
 #pragma unroll 1
   for (Index t = threadIdx.x; t < count; t += blockDim.x)
     own += term(t);
-  sums[threadIdx.x] = own;
-  for (unsigned half = blockDim.x / 2; half > 0; half /= 2) {
-    __syncthreads();
-    if (threadIdx.x < half)
-      sums[threadIdx.x] += sums[threadIdx.x + half];
-  }
+  for (int apart = kWarp / 2; apart > 0; apart /= 2)
+    own += __shfl_xor_sync(kWholeWarp, own, apart);
+  if (threadIdx.x % kWarp == 0)
+    by_warp[threadIdx.x / kWarp] = own;
   __syncthreads();
-  return sums[0];
+  Real sum = 0;
+#pragma unroll 1
+  for (unsigned warp = 0; warp < blockDim.x / kWarp; ++warp)
+    sum += by_warp[warp];
+  return sum;
 }
 
 #else
@@ -153,14 +168,22 @@ template <class Real> Largest<Real> largest(const Real *values, Index count) {
 
 #endif
 
-// Hands out consecutive parts of a workspace. With a null one it only measures.
+// Hands out consecutive parts of a workspace. With a null one it only measures. On a GPU, a part
+// goes to the block's shared memory if it still fits there, so take the busiest parts first.
 struct Arena {
   char *memory;
   Index used;
+  char *shared = nullptr;
+  Index shared_left = 0;
 
   template <class T> SHARED_CODE T *take(Index count) {
+    const Index bytes = (count * Index(sizeof(T)) + 63) / 64 * 64;
+    if (!kIsCpu && bytes <= shared_left) {
+      shared_left -= bytes;
+      return reinterpret_cast<T *>(shared + shared_left);
+    }
     T *part = memory ? reinterpret_cast<T *>(memory + used) : nullptr;
-    used += (count * Index(sizeof(T)) + 63) / 64 * 64;
+    used += bytes;
     return part;
   }
 };

@@ -99,12 +99,12 @@ inline double min(double a, double b) { return fmin(a, b); }
 inline double max(double a, double b) { return fmax(a, b); }
 
 // Threads take turns only at barriers, so every update is atomic.
-#define STAND_IN_ATOMIC(name, updated) \
-  template <class T, class V> STAND_IN_UNTRACED T name(T *at, V given) { \
-    STAND_IN_NOTE_ATOMIC(at); \
-    const T old = *at, value = T(given); \
-    *at = updated; \
-    return old; \
+#define STAND_IN_ATOMIC(name, updated)                                                             \
+  template <class T, class V> STAND_IN_UNTRACED T name(T *at, V given) {                           \
+    STAND_IN_NOTE_ATOMIC(at);                                                                      \
+    const T old = *at, value = T(given);                                                           \
+    *at = updated;                                                                                 \
+    return old;                                                                                    \
   }
 STAND_IN_ATOMIC(atomicExch, value)
 STAND_IN_ATOMIC(atomicAdd, old + value)
@@ -121,7 +121,8 @@ STAND_IN_ATOMIC(atomicMax, max(old, value))
 // Calls a kernel with cuLaunchKernel's list of pointers to its arguments.
 template <int... At> struct StandInPositions {};
 template <class... Parameter, int... At>
-STAND_IN_UNTRACED inline void stand_in_call(void (*kernel)(Parameter...), void **given, StandInPositions<At...>) {
+STAND_IN_UNTRACED inline void stand_in_call(void (*kernel)(Parameter...), void **given,
+                                            StandInPositions<At...>) {
   kernel(*(Parameter *)given[At]...);
 }
 template <class... Parameter>
