@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 import mmv_gpu as mmv
+from benchmarks.problems import GROUP_SIZE, Case
 from benchmarks.records import OUTPUT, Row, markdown_table, save
-from benchmarks.speed.cases import GROUP_SIZE, Case
 from benchmarks.speed.timing import timings
 
 SIZES = [Case(120, 48, 9, 4, 2000), Case(255, 64, 9, 1, 2000), Case(501, 150, 51, 10, 300)]

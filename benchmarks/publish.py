@@ -89,41 +89,34 @@ def _real() -> list[Row]:
 
 def _headline() -> list[Row]:
     """The best and the worst planted cells, every real cell, and the mean of each kind."""
-    *cells, mean, _ = _stored("speed/cells")
-    planted = {
-        "planted, best": max(cells, key=lambda row: row["given"]),
-        "planted, worst with K given": min(cells, key=lambda row: row["given"]),
-        "planted, worst with K unknown": min(cells, key=lambda row: row["unknown"]),
-        f"**planted, geometric mean of {len(cells)}**": mean,
+    *planted, planted_mean, _ = _stored("speed/cells")
+    *real, real_mean, _ = (row for row in _stored("speed/real") if "skipped" not in row)
+    shown = {
+        "planted, best": max(planted, key=lambda row: row["given"]),
+        "planted, worst with K given": min(planted, key=lambda row: row["given"]),
+        "planted, worst with K unknown": min(planted, key=lambda row: row["unknown"]),
+        f"**planted, geometric mean of {len(planted)}**": planted_mean,
+        **{row["cell"]: row for row in real},
+        f"**real, geometric mean of {len(real)}**": real_mean,
     }
-    table = []
-    for name, row in planted.items():
-        line = {
-            "Signals": name,
-            _SIZE: row.get(_SIZE, ""),
-            "K given": f"{_speed(row['given'])}×",
-            "K unknown": f"{_speed(row['unknown'])}×",
-            "Greedy": "",
-        }
-        if row is not mean:
-            line["Error"] = _error(row["error given"])
-            line["SPAMS's"] = _error(row["peer's error"])
-        table.append(line)
+    return [_headline_row(name, row) for name, row in shown.items()]
 
-    *cells, mean, _ = (row for row in _stored("speed/real") if "skipped" not in row)
-    real = {row["cell"]: row for row in cells} | {f"**real, geometric mean of {len(cells)}**": mean}
-    for name, row in real.items():
-        line = {
-            "Signals": name,
-            _SIZE: row.get(_SIZE, ""),
-            "K given": f"{_speed(row['speed, default'])}×",
-            "Greedy": f"{_speed(row['speed, greedy'])}×",
-        }
-        if row is not mean:
-            line["Error"] = _error(row["residual, default"] * row["SPAMS's residual"])
-            line["SPAMS's"] = _error(row["SPAMS's residual"])
-        table.append(line)
-    return table
+
+def _headline_row(name: str, row: Row) -> Row:
+    speeds = {
+        "K given": row.get("given", row.get("speed, default")),
+        "K unknown": row.get("unknown"),
+        "Greedy": row.get("speed, greedy"),
+    }
+    line = {"Signals": name, _SIZE: row.get(_SIZE, "")}
+    line |= {heading: f"{_speed(speed)}×" if speed else "" for heading, speed in speeds.items()}
+    if "error given" in row:
+        line["Error"] = _error(row["error given"])
+        line["SPAMS's"] = _error(row["peer's error"])
+    if "SPAMS's residual" in row:
+        line["Error"] = _error(row["residual, default"] * row["SPAMS's residual"])
+        line["SPAMS's"] = _error(row["SPAMS's residual"])
+    return line
 
 
 def _sweep() -> list[Row]:

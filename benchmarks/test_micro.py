@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import mmv_gpu as mmv
-from benchmarks.speed.cases import Case, check
+from benchmarks.problems import Case
+from benchmarks.speed.cases import check
 from benchmarks.speed.limits import stepper
 from mmv_gpu._core.projection import RowProjection
 from mmv_gpu._devices import backend_names, load_adapter

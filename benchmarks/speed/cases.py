@@ -5,10 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from benchmarks.problems import GROUP_SIZE, Case
 from benchmarks.records import Row
-
-__all__ = ["GROUP_SIZE", "Case", "check"]
 
 
 def check(solutions: NDArray[Any], truth: NDArray[Any]) -> Row:

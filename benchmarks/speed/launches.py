@@ -10,8 +10,8 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import mmv_gpu as mmv
+from benchmarks.problems import Case
 from benchmarks.records import Row
-from benchmarks.speed.cases import Case
 
 _BASE = Case(500, 150, 50, 10)
 _SOLVES: dict[str, tuple[Case, dict[str, Any]]] = {

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from benchmarks.problems import Case
 from benchmarks.records import Row
-from benchmarks.speed.cases import Case
 from benchmarks.speed.timing import timings
 from mmv_gpu._call.pieces import plan_pieces, run_pieces
 from mmv_gpu._core.kernel import admm_step
@@ -19,7 +19,7 @@ _ROUND = 4
 
 
 def measure(quick: bool, seed: int) -> list[Row]:
-    n, turns = (20_000, 1) if quick else (100_000, 9)
+    n, turns = (20_000, 1) if quick else (100_000, 4)
     batches = [Case(500, 150, 50, 10, 256), Case(2000, 600, 200, 10, 64)]
     singles = [Case(n, 1000, 100, j) for j in (1, 10)]
     return [

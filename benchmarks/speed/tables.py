@@ -17,7 +17,7 @@ _READERS = ("mmv-gpu", "loadtxt")
 
 def measure(quick: bool, seed: int) -> list[Row]:
     """Ten million numbers of 17 digits make a file of 200 MB."""
-    numbers, turns = (10**5, 1) if quick else (10**7, 3)
+    numbers, turns = (10**5, 1) if quick else (10**7, 2)
     cases = [(1000, False), (1000, True), (10, False), (numbers // 100, False)]
     return [_compare(numbers // width, width, labelled, turns, seed) for width, labelled in cases]
 
