@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from mmv_gpu._core.conjugate_fit import Effort, conjugate_fit, is_matrix_free
+from mmv_gpu._core.conjugate_fit import Effort, Guess, conjugate_fit, is_matrix_free
 from mmv_gpu._core.problem import Problem
 from mmv_gpu._core.projection import row_scores
 from mmv_gpu._linalg.arrays import (
@@ -75,7 +75,7 @@ def fit_rows(problem: Problem, groups: Array, *, measures_spread: bool = False) 
     """
     backend, xp, size = problem.backend, problem.backend.xp, problem.group_size
     if is_matrix_free(problem, groups.shape[1]):
-        return fit_matrix_free(problem, groups, problem.zeros(), Effort())[0]
+        return fit_matrix_free(problem, groups, None, Effort())[0]
     terms = _terms(problem, measures_spread)
     fields, blocks = least_squares(backend, problem.unit, problem.y, groups, terms)
     fit = Fit(*fields)
@@ -101,16 +101,16 @@ def _terms(problem: Problem, measures_spread: bool) -> Terms:
 
 
 def fit_matrix_free(
-    problem: Problem, groups: Array, start: Array, effort: Effort
+    problem: Problem, groups: Array, guess: Guess | None, effort: Effort
 ) -> tuple[Fit, Array, Array]:
-    """`fit_rows` from a (B, C, J, N) `start`; each group's gain; and which (B,) fits finished.
+    """`fit_rows` from a `guess` or from zero; each group's gain; and which (B,) fits finished.
 
     Losses and gains take every column to be as far from the others' span as a random one is.
     """
     backend, xp, size = problem.backend, problem.backend.xp, problem.group_size
     rows, live = rows_in_use(backend, groups, size)
     ridge = ridge_at(backend, problem.ridge, rows)
-    answer, residual, pulls, solved = conjugate_fit(problem, rows, live, ridge, start, effort)
+    answer, residual, pulls, solved = conjugate_fit(problem, rows, live, ridge, guess, effort)
     held = scatter(backend, groups >= 0, groups, groups >= 0, problem.groups)
     taken = xp.sum(xp.astype(held, problem.size.dtype), axis=1, keepdims=True) * size
     distances = 1 - taken / (problem.sensing.shape[0] + 1)

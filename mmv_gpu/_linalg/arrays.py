@@ -6,7 +6,7 @@ are row vectors, which lets a batch with one Φ flatten into a single matrix pro
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -199,6 +199,18 @@ def scatter(backend: Backend, values: Array, indices: Array, used: Array, length
     dense = xp.zeros((batch * length + 1, *tail), dtype=values.dtype, device=backend.device)
     dense = backend.put(dense, xp.reshape(targets, (-1,)), xp.reshape(values, (-1, *tail)))
     return xp.reshape(dense[:-1, ...], (batch, length, *tail))
+
+
+def spreader(backend: Backend, rows: Array, used: Array, length: int) -> Callable[[Array], Array]:
+    """The map from (B, C, J, R) values of the `used` (B, R) `rows` to (B, C, J, length) signals."""
+    xp = backend.xp
+    width = rows.shape[1]
+    slots = xp.broadcast_to(xp.arange(width, device=backend.device), rows.shape)
+    # Every other row reads a zero after the last slot, which is cheaper than to scatter each time.
+    is_chosen = scatter(backend, used, rows, used, length)
+    sources = xp.where(is_chosen, scatter(backend, slots, rows, used, length), width)
+    sources = sources[:, None, None, :]
+    return lambda values: backend.take_along(padded(backend, values, width + 1), sources)
 
 
 def rows_and_values(backend: Backend, dense: Array, used: Array) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from mmv_gpu._linalg.arrays import (
     ordinary_norms,
     safe_norms,
     spans,
+    spreader,
 )
 from mmv_gpu._linalg.krylov import solve_within
 from mmv_gpu._linalg.operations import operation
@@ -81,6 +82,16 @@ class Sensing(ABC):
     def forward_sparse(self, signals: Array, mask: Array, width: int) -> Array:
         """`forward` of signals that vanish outside the (B, N) `mask` of at most `width` rows."""
         return self.forward(signals)
+
+    def gram_product(self, rows: Array, used: Array) -> Callable[[Array], Array]:
+        """The map X → ΦₛᴴΦₛX on (B, C, J, R), for the columns at the (B, R) `rows`.
+
+        X must be zero where `used` (B, R) is false, and the result means nothing there.
+        """
+        backend = self.backend
+        spread = spreader(backend, rows, used, self.shape[1])
+        places = rows[:, None, None, :]
+        return lambda values: backend.take_along(self.adjoint(self.forward(spread(values))), places)
 
     @cached_property
     def plain_gram(self) -> Array:

@@ -1,6 +1,7 @@
 """Φ as a sparse matrix. Its products run on the device, and a copy in SciPy does the rest."""
 
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -73,6 +74,24 @@ class SparseSensing(OperatorSensing):
 
     def _distinct_columns(self, indices: HostArray) -> Array:
         return self.backend.asarray(self._matrix[:, indices].T.toarray())
+
+    def gram_product(self, rows: Array, used: Array) -> Callable[[Array], Array]:
+        """By the chosen columns alone, with each problem's as a block on a diagonal."""
+        from scipy.sparse import block_diag
+
+        backend = self.backend
+        xp = backend.xp
+        chosen = block_diag([self._matrix[:, one] for one in backend.to_host(rows)], format="csr")
+        forward = backend.sparse(chosen)
+        adjoint = backend.sparse(chosen.conj().T.tocsr())
+
+        def product(values: Array) -> Array:
+            batch, channels, signals, width = values.shape
+            stacked = xp.reshape(xp.permute_dims(values, (0, 3, 1, 2)), (batch * width, -1))
+            images = xp.reshape(adjoint @ (forward @ stacked), (batch, width, channels, signals))
+            return xp.permute_dims(images, (0, 2, 3, 1))
+
+        return product
 
     def gram(self, scale: Array | None = None) -> Array:
         backend, scaled = self.backend, self._matrix

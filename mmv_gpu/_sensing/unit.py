@@ -1,6 +1,7 @@
 """Φ with unit columns, in the precisions that the search and the fit each need."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -101,6 +102,11 @@ class UnitSensing(Sensing):
         if self._repays_a_copy(indices.shape[0] * indices.shape[1]):
             return self._by_columns.columns(indices)
         return self._ours(self.base.columns(indices)) * self.scale_at(indices).mT
+
+    def gram_product(self, rows: Array, used: Array) -> Callable[[Array], Array]:
+        product = self.base.gram_product(rows, used)
+        scale = self.scale_at(rows)
+        return lambda values: self._ours(product(self._theirs(values * scale))) * scale
 
     def scale_at(self, indices: Array) -> Array:
         """The scales of the columns at (B, W) `indices`: (B, C, 1, W)."""

@@ -1,0 +1,159 @@
+"""The exchange for many rows whose columns are similar, as those of a blur are.
+
+Similar columns offer the same gain, and each hides the other's loss, so they cannot move together.
+Dissimilar ones can. A round therefore adds the best of each kind of column, beyond the count, and
+then drops the weakest of each kind until the count is right again. That swaps a row for a better
+neighbour. Gains, losses and similarity all come from a `Sketch`.
+
+One problem is large enough to fill a device, so this takes one at a time, with its lists of groups
+on the host.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mmv_gpu._core.fit import Fit, explained_energy, group_grams
+from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.sketch import LEAST_DISTANCE, Sketch, is_first_of_its_kind, sketch_of
+from mmv_gpu._linalg.arrays import HostArray, identity
+from mmv_gpu._methods.auto.pursuit_steps import ROUNDS, refit, row_price
+from mmv_gpu._methods.auto.state import Search, cheaper, with_included
+from mmv_gpu.backend import Array
+
+_IDLE_ROUNDS = 2
+"""Neighbours gain nearly the same, so other probes pick other ones, which may do better."""
+_CANDIDATES = 8
+"""For each row to add, so many are looked at, as most are like a better one."""
+
+
+class _Measured(NamedTuple):
+    """A fit of one problem on W slots."""
+
+    fit: Fit
+    sketch: Sketch
+    gains: HostArray  # (groups,): 0 for those in the fit
+    losses: HostArray  # (W,): ∞ for a slot that is empty or included
+    groups: HostArray  # (W,)
+    misfit: float
+    price: float
+
+    @property
+    def n_active(self) -> int:
+        return int(np.count_nonzero(self.groups >= 0))
+
+    @property
+    def movable(self) -> HostArray:
+        """The groups that may leave."""
+        return np.asarray(self.groups[np.isfinite(self.losses)])
+
+
+def parallel_exchange(search: Search, problem: Problem, start: Fit) -> Fit:
+    """From the fit `start` of one problem, best rows first, to one that no round improves."""
+    moves = _Moves(search, problem)
+    best = moves.pruned(moves.thinned(start))
+    idle_rounds = 0
+    for _ in range(ROUNDS):
+        if best.misfit <= search.criterion.enough:
+            break
+        additions = moves.additions(best)
+        if not search.affordable(problem, np.array([additions.size > 0]), 1).any():
+            break
+        grown = moves.measured(np.concatenate([best.movable, additions]), best.fit)
+        new = moves.pruned(grown)
+        saving = best.misfit - new.misfit - best.price * (new.n_active - best.n_active)
+        if saving > 0:
+            best = new
+        idle_rounds = 0 if saving > moves.significant_gain(best) else idle_rounds + 1
+        if idle_rounds == _IDLE_ROUNDS:
+            break
+        if saving <= 0:
+            best = moves.measured(best.movable, best.fit)
+    fit, _ = cheaper(search, problem, start, best.fit)  # thinning may have spoilt a right start
+    return fit
+
+
+class _Moves:
+    """The moves on one unit-scale `problem`."""
+
+    def __init__(self, search: Search, problem: Problem) -> None:
+        self._search = search
+        self._problem = problem
+        self._random = np.random.default_rng(0)
+        limits = search.criterion.limits(problem)
+        self._most = int(limits.most[0])
+        self._room = int(limits.room[0])
+
+    def thinned(self, start: Fit) -> _Measured:
+        """The fit on the first of each kind among the groups of `start`."""
+        problem = self._problem
+        groups = problem.backend.to_host(start.groups)[0, len(problem.include) :]
+        groups = groups[groups >= 0]
+        no_groups = problem.backend.asarray(np.array([[-1]]))
+        columns = sketch_of(problem, no_groups, self._random).others
+        is_first = is_first_of_its_kind(problem, columns, groups)
+        return self.measured(groups[is_first], None)
+
+    def additions(self, now: _Measured) -> HostArray:
+        """The best groups of different kinds: those worth their price, and a rival for each row."""
+        worthwhile = min(int(np.count_nonzero(now.gains > now.price)), self._most - now.n_active)
+        wanted = worthwhile + max(now.n_active, 1)
+        # Close to the rank, any rows would fit.
+        wanted = min(wanted, max((self._room - now.n_active) // 2, 1))
+        order = np.argsort(-now.gains)[: _CANDIDATES * wanted]
+        order = order[now.gains[order] > 0]
+        is_first = is_first_of_its_kind(self._problem, now.sketch.others, order)
+        return np.asarray(order[is_first][:wanted])
+
+    def pruned(self, now: _Measured) -> _Measured:
+        """`now` without the groups that exceed the count, or are not worth their price."""
+        while True:
+            surplus = max(now.n_active - self._most, int(np.count_nonzero(now.losses < now.price)))
+            if not surplus:
+                return now
+            weakest = np.argsort(now.losses)[:surplus]
+            is_first = is_first_of_its_kind(self._problem, now.sketch.chosen, weakest)
+            leaving = now.groups[weakest[is_first]]
+            now = self.measured(np.setdiff1d(now.movable, leaving), now.fit)
+
+    def significant_gain(self, now: _Measured) -> float:
+        """What one row seldom gains from noise."""
+        price = self._search.criterion.price(self._problem, now.fit.counts, now.fit.misfit)
+        return float(self._problem.backend.to_host(price)[0])
+
+    def measured(self, movable: HostArray, before: Fit | None) -> _Measured:
+        """The fit on the included groups and the `movable` ones, begun from the fit `before`."""
+        search = self._search
+        problem = self._problem
+        backend = problem.backend
+        slots = movable if movable.size else np.array([-1])
+        slots = with_included(problem, backend.asarray(slots[None]))
+        fit = refit(search, problem, slots, before).fit
+        sketch = sketch_of(problem, fit.groups, self._random)
+        search.monitor.pulse()
+
+        groups = backend.to_host(fit.groups)[0]
+        gains = np.array(backend.to_host(self._gains(fit, sketch))[0])
+        gains[groups[groups >= 0]] = 0
+        gains[list(problem.include)] = 0
+        variances = group_grams(backend, sketch.chosen, problem.group_size)
+        losses = backend.to_host(explained_energy(backend, fit.answer, variances, 1e-30))[0]
+        may_leave = (groups >= 0) & (np.arange(groups.size) >= len(problem.include))
+        losses = np.where(may_leave, losses, np.inf)
+        misfit = float(backend.to_host(fit.misfit)[0])
+        price = float(backend.to_host(row_price(search, problem, fit))[0])
+        return _Measured(fit, sketch, gains, losses, groups, misfit, price)
+
+    def _gains(self, fit: Fit, sketch: Sketch) -> Array:
+        """(1, groups): a column's squared correlation, over its squared distance from the span."""
+        problem = self._problem
+        backend = problem.backend
+        size = problem.group_size
+        distances = group_grams(backend, sketch.others, size)
+        if problem.ridge is not None:
+            ridge = backend.xp.reshape(problem.ridge, (-1, 1, size))
+            distances = distances + ridge * identity(backend, size, distances.dtype)
+        correlations = problem.unit.adjoint(fit.residual)
+        return explained_energy(
+            backend, correlations, distances, LEAST_DISTANCE, problem.nonnegative
+        )
