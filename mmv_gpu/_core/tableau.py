@@ -14,26 +14,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmv_gpu._core.fit import explained_energy, group_grams, in_groups, masked_gram
+from mmv_gpu._core.fit import explained_energy, group_grams, in_groups, masked_gram, rows_in_use
 from mmv_gpu._linalg.arrays import (
     HostArray,
     abs2,
     at_least,
+    cast,
     conj,
     energy,
     hermitian,
     identity,
     padded,
+    per_problem,
     real,
-    rows_of,
     scatter,
-    spread_groups,
 )
 from mmv_gpu._sensing.base import DenseSensing
 from mmv_gpu.backend import Array, Backend
 
-_SLOTS_AT_ONCE = 4
-"""The table grows by so many slots, as every update pays for the empty ones too."""
+_PER_PROBLEM = ("table", "distances", "groups", "is_held", "counts", "misfit")
 
 
 class Columns(NamedTuple):
@@ -53,14 +52,14 @@ class Columns(NamedTuple):
             products = sensing.adjoint(sensing.columns(rows))
         else:
             problems, channels, n, _ = self.gram.shape
-            firsts = backend.asarray(n * np.arange(problems * channels).reshape(problems, -1, 1))
-            places = xp.reshape(firsts + rows[:, None, :], (-1,))
-            products = backend.take(xp.reshape(self.gram, (-1, n)), places)
+            firsts = xp.arange(0, problems * channels * n, n, device=backend.device)
+            places = xp.reshape(firsts, (problems, channels, 1)) + rows[:, None, :]
+            products = backend.take(xp.reshape(self.gram, (-1, n)), xp.reshape(places, (-1,)))
             products = xp.reshape(products, (rows.shape[0], channels, -1, n))
         numbers = xp.arange(products.shape[-1], device=backend.device)
-        own = numbers == rows[:, None, :, None]
+        is_own = numbers == rows[:, None, :, None]
         diagonal = xp.reshape(xp.linalg.diagonal(self.blocks), (*self.blocks.shape[:2], 1, -1))
-        return xp.where(own, diagonal, products)
+        return xp.where(is_own, diagonal, products)
 
     def take(self, backend: Backend, places: Array) -> "Columns":
         """Those of some problems."""
@@ -73,16 +72,17 @@ class Columns(NamedTuple):
 
 @dataclass
 class Tableau:
-    """The fits of a batch. Its bookkeeping is on the host, where −1 stands for "none"."""
+    """The unconstrained fits of a batch, as a `Table` of moves.py. No method waits."""
 
     backend: Backend
     columns: Columns
-    nonnegative: bool
+    nonnegative: bool  # whether only the positive part of a correlation or a value counts
     table: Array  # (B, C, J + R, N + R)
     distances: Array  # (B, C, groups, g, g)
-    groups: HostArray  # (B, W): each slot's group; R = W·g
-    misfit: HostArray  # (B,)
-    positions: HostArray  # (B,): places in the batch that the tableau was made for
+    groups: Array  # (B, W): each slot's group, or −1; R = W·g
+    is_held: Array  # (B, groups): whether each is in a slot
+    counts: Array  # (B,)
+    misfit: Array  # (B,)
 
     @classmethod
     def of(
@@ -90,31 +90,46 @@ class Tableau:
         backend: Backend,
         columns: Columns,
         nonnegative: bool,
-        groups: HostArray,
+        groups: Array,
         coefficients: Array | None,
         correlations: Array,
-        misfit: HostArray,
+        misfit: Array,
     ) -> "Tableau":
-        """The fits on `groups`, from any `coefficients` on them and their residual's statistics."""
-        xp, size = backend.xp, columns.blocks.shape[-1]
-        rows = rows_of(backend, backend.asarray(np.maximum(groups, 0)), size)
-        live = spread_groups(backend, backend.asarray(groups >= 0), size)[:, None, :]
-        products, at_rows = columns.gram_rows(backend, rows), rows[:, None, None, :]
-        gram = masked_gram(backend, backend.take_along(products, at_rows), live)
-        whitener = xp.where(live[..., None], backend.inverse_cholesky(gram), 0.0)
-        basis, back = whitener @ products, hermitian(backend, whitener)
-        along = backend.take_along(correlations, at_rows) @ back
-        fitted = along @ whitener if coefficients is None else along @ whitener + coefficients
-        upper = xp.concat([correlations - along @ basis, -fitted], axis=-1)
-        table = xp.concat([upper, back @ xp.concat([basis, whitener], axis=-1)], axis=-2)
-        distances = columns.blocks - group_grams(backend, basis, size)
-        misfit = misfit - backend.to_host(energy(backend, along))
-        places = np.arange(len(groups))
-        return cls(backend, columns, nonnegative, table, distances, groups.copy(), misfit, places)
+        """The fits on `groups`, from any `coefficients` on them and their residual's statistics.
 
-    @property
-    def counts(self) -> HostArray:
-        return np.asarray(np.count_nonzero(self.groups >= 0, axis=1))
+        With the chosen columns' Gram matrix as LLᴴ, the rows of L⁻¹Φₛᴴ are an orthonormal basis of
+        their span, and H = L⁻ᴴL⁻¹.
+        """
+        xp = backend.xp
+        size = columns.blocks.shape[-1]
+        rows, is_live = rows_in_use(backend, groups, size)
+        is_live = is_live[:, :, 0, :]
+        at_rows = rows[:, None, None, :]
+        products = columns.gram_rows(backend, rows)
+        gram = masked_gram(backend, backend.take_along(products, at_rows), is_live)
+        whitener = xp.where(is_live[..., None], backend.inverse_cholesky(gram), 0.0)
+        whitener_adjoint = hermitian(backend, whitener)
+
+        column_coordinates = whitener @ products
+        residual_coordinates = backend.take_along(correlations, at_rows) @ whitener_adjoint
+        fitted = residual_coordinates @ whitener
+        if coefficients is not None:
+            fitted = fitted + coefficients
+        correlations = correlations - residual_coordinates @ column_coordinates
+        upper = xp.concat([correlations, -fitted], axis=-1)
+        lower = whitener_adjoint @ xp.concat([column_coordinates, whitener], axis=-1)
+        is_used = groups >= 0
+        return cls(
+            backend,
+            columns,
+            nonnegative,
+            table=xp.concat([upper, lower], axis=-2),
+            distances=columns.blocks - group_grams(backend, column_coordinates, size),
+            groups=xp.asarray(groups, copy=True),
+            is_held=scatter(backend, is_used, groups, is_used, columns.blocks.shape[2]),
+            counts=xp.sum(xp.astype(is_used, xp.int64), axis=1),
+            misfit=misfit - cast(backend, energy(backend, residual_coordinates), misfit.dtype),
+        )
 
     @property
     def _size(self) -> int:
@@ -128,47 +143,58 @@ class Tableau:
 
     # Prices
 
-    def best_addition(self) -> tuple[HostArray, HostArray]:
-        """(B,) each: the unchosen group that lowers the misfit most, and by how much."""
+    def best_addition(self) -> tuple[Array, Array]:
         j, n = self._corner
         gains = self._explained(self.table[..., :j, :n], self.distances)
-        return self._largest(self.backend.xp.where(self.held(), 0.0, gains))
+        return self._largest(self.backend.xp.where(self.is_held, 0.0, gains))
 
-    def losses(self, *, signed: bool = False) -> HostArray:
+    def losses(self, *, signed: bool = False) -> Array:
         """(B, W): the rise of the misfit without each slot; ∞ for empty ones.
 
         If `signed`, what a non-negative fit could not use counts for nothing.
         """
-        backend, (j, n) = self.backend, self._corner
-        values, positive = -self.table[..., :j, n:], signed and self.nonnegative
-        losses = explained_energy(backend, values, self._inverse_blocks(), 1e-30, positive)
-        return np.where(self.groups >= 0, backend.to_host(losses), np.inf)
+        backend = self.backend
+        j, n = self._corner
+        values = -self.table[..., :j, n:]
+        is_positive = signed and self.nonnegative
+        losses = explained_energy(backend, values, self._inverse_blocks(), 1e-30, is_positive)
+        return backend.xp.where(self.groups >= 0, losses, backend.xp.inf)
 
-    def best_swap(self, fixed: int) -> tuple[HostArray, HostArray, HostArray]:
-        """(B,) each: the slot, beyond the first `fixed`, and the group of the best swap; its gain.
+    def weakest(self, fixed: int) -> tuple[Array, Array]:
+        """Of equal losses, the lowest group's is taken, so that the slots' order does not matter."""
+        xp = self.backend.xp
+        losses = xp.where(self._slots() < fixed, xp.inf, self.losses(signed=True))
+        least = xp.min(losses, axis=1)
+        tied = xp.where(losses == least[:, None], self.groups, self.is_held.shape[1])
+        return xp.argmin(tied, axis=1), cast(self.backend, least, self.misfit.dtype)
 
-        Without slot i the residual grows by zᵢeᵢ, where eᵢ is the unit direction that only that
+    def best_swap(self, fixed: int) -> tuple[Array, Array, Array]:
+        """Without slot i the residual grows by zᵢeᵢ, where eᵢ is the unit direction that only that
         slot spans. Column j then has correlation cⱼ + zᵢωᵢⱼ and squared distance dⱼ + |ωᵢⱼ|², with
-        ωᵢⱼ = ⟨eᵢ, φⱼ⟩.
+        ωᵢⱼ = ⟨eᵢ, φⱼ⟩. The swap gains what column j would then add, less the loss ‖zᵢ‖².
         """
-        backend, xp, (j, n) = self.backend, self.backend.xp, self._corner
-        batch, channels, count, size, _ = self.distances.shape
-        width = self.groups.shape[1]
-        correlations, blocks = self.table[..., :j, :n], self._inverse_blocks()
+        backend = self.backend
+        xp = backend.xp
+        j, n = self._corner
+        batch, channels, choices, size, _ = self.distances.shape
+        blocks = self._inverse_blocks()
         if size == channels == 1 and not self.nonnegative:
-            gains = self._row_swaps(correlations, real(backend, blocks[..., 0]))
+            gains = self._row_swaps(self.table[..., :j, :n], real(backend, blocks[..., 0]))
         else:
-            gains = self._explained(*self.without(slice(0, width)))
+            gains = self._explained(*self.without(slice(0, self.groups.shape[1])))
             gains -= explained_energy(backend, self.table[..., :j, n:], blocks, 1e-30)[..., None]
-        stays = backend.asarray((self.groups < 0) | (np.arange(width) < fixed))
-        gains = xp.where(stays[:, :, None] | self.held()[:, None, :], 0.0, gains)
+        stays = (self.groups < 0) | (self._slots() < fixed)
+        gains = xp.where(stays[:, :, None] | self.is_held[:, None, :], 0.0, gains)
         place, gain = self._largest(xp.reshape(gains, (batch, -1)))
-        return place // count, place % count, gain
+        return place // choices, place % choices, gain
 
     def without(self, slots: slice | None) -> tuple[Array, Array]:
         """Correlations (B, C, ·, J, N) and distances with each of the `slots` empty, or none."""
-        backend, size, (j, n) = self.backend, self._size, self._corner
-        correlations, distances = self.table[:, :, None, :j, :n], self.distances[:, :, None, ...]
+        backend = self.backend
+        size = self._size
+        j, n = self._corner
+        correlations = self.table[:, :, None, :j, :n]
+        distances = self.distances[:, :, None, ...]
         if slots is None:
             return correlations, distances
         root = backend.inverse_cholesky(self._inverse_blocks()[:, :, slots, ...])
@@ -179,16 +205,22 @@ class Tableau:
         return correlations, distances + group_grams(backend, omega, size)
 
     def _row_swaps(self, correlations: Array, inverses: Array) -> Array:
-        """(B, W, N) gains for single rows, with no axis of length J."""
-        backend, (j, n) = self.backend, self._corner
+        """(B, W, N) gains for single rows, with no axis of length J.
+
+        ‖c + zω‖²/(d + |ω|²) − ‖z‖² = (‖c‖² + 2·Re ω⟨c, z⟩ − d‖z‖²)/(d + |ω|²). The loss is thus
+        cancelled by hand, since it can dwarf the difference sought.
+        """
+        backend = self.backend
+        j, n = self._corner
         lengths = backend.xp.sqrt(inverses)
-        omega, z = self.table[..., j:, :n] / lengths, self.table[..., :j, n:].mT / lengths
+        omega = self.table[..., j:, :n] / lengths
+        z = -self.table[..., :j, n:].mT / lengths
         d = real(backend, self.distances[:, :, None, :, 0, 0])
         d = at_least(backend, d, self.columns.least_distance)
-        cross = conj(backend, correlations)
-        gains = real(backend, omega * ((-2 * z) @ cross if j > 1 else (-2 * z) * cross))
+        conjugates = conj(backend, correlations)
+        cross = (2 * z) @ conjugates if j > 1 else (2 * z) * conjugates
+        gains = real(backend, omega * cross)
         gains += backend.sum_squares(correlations, -2)[:, :, None, :]
-        # The loss ‖z‖² is cancelled by hand, since it can dwarf the difference sought.
         gains -= d * backend.sum_squares(z, -1)[..., None]
         gains /= d + abs2(backend, omega)
         return gains[:, 0, ...]
@@ -199,103 +231,117 @@ class Tableau:
 
     def _inverse_blocks(self) -> Array:
         """(B, C, W, g, g): the diagonal blocks of H, or the identity for empty slots."""
-        backend, xp, (j, n), size = self.backend, self.backend.xp, self._corner, self._size
+        backend = self.backend
+        xp = backend.xp
+        size = self._size
+        j, n = self._corner
         shape = (*self.table.shape[:2], -1, size, self.groups.shape[1], size)
         inverse = xp.permute_dims(xp.reshape(self.table[..., j:, n:], shape), (0, 1, 3, 5, 2, 4))
         blocks = xp.permute_dims(xp.linalg.diagonal(inverse), (0, 1, 4, 2, 3))
-        used = backend.asarray(self.groups >= 0)[:, None, :, None, None]
-        return xp.where(used, blocks, identity(backend, size, blocks.dtype))
+        is_used = (self.groups >= 0)[:, None, :, None, None]
+        return xp.where(is_used, blocks, identity(backend, size, blocks.dtype))
 
-    def held(self) -> Array:
-        """(B, groups): whether each is in a slot."""
-        backend = self.backend
-        groups = backend.asarray(self.groups)
-        return scatter(backend, groups >= 0, groups, groups >= 0, self.distances.shape[2])
-
-    def _largest(self, gains: Array) -> tuple[HostArray, HostArray]:
+    def _largest(self, gains: Array) -> tuple[Array, Array]:
         backend = self.backend
         place = backend.xp.argmax(gains, axis=-1, keepdims=True)
-        gain = backend.to_host(backend.take_along(gains, place))[:, 0]
-        return backend.to_host(place)[:, 0], np.where(gain > 0, gain, 0.0)
+        gain = cast(backend, backend.take_along(gains, place)[:, 0], self.misfit.dtype)
+        return place[:, 0], backend.xp.where(gain > 0, gain, 0.0)
 
     # Moves
 
-    def add(self, groups: HostArray, where: HostArray) -> None:
-        """Take in `groups` (B,), in the problems `where` (B,) holds."""
-        backend, xp, size = self.backend, self.backend.xp, self._size
-        if (where & (self.groups.min(axis=1) >= 0)).any():
-            self._widen(self.groups.shape[1] + _SLOTS_AT_ONCE)
-        (j, n), slots = self._corner, np.argmax(self.groups < 0, axis=1)
-        self.groups[where, slots[where]] = groups[where]
-        held = rows_of(backend, backend.asarray(np.maximum(self.groups, 0)), size)
+    def add(self, groups: Array, where: Array) -> None:
+        backend = self.backend
+        xp = backend.xp
+        size = self._size
+        j, n = self._corner
+        slots = xp.argmax(xp.astype(self.groups < 0, xp.int8), axis=1)
+        self.groups = xp.where(self._is_at(slots, where), groups[:, None], self.groups)
+        self.is_held = self.is_held | self._is_group(groups, where)
+        self.counts = self.counts + xp.astype(where, self.counts.dtype)
+        held_rows = rows_in_use(backend, self.groups, size)[0][:, None, None, :]
         for within in range(size):
-            row = backend.asarray(groups[:, None] * size + within)
-            new = self._one_hot(slots * size + within)
+            row = groups[:, None] * size + within
+            place = row[:, None, None, :]
+            # The products with all columns, of the new column's part outside the span.
             products = self.columns.gram_rows(backend, row)
-            overlaps = backend.take_along(products, held[:, None, None, :])
+            overlaps = backend.take_along(products, held_rows)
             products = products - (overlaps @ self.table[..., j:, :])[..., :n]
-            column = backend.take_along(self.table, row[:, None, None, :])
-            along, links = column[..., :j, :], column[..., j:, :] - new.mT
-            pivot = real(backend, backend.take_along(products, row[:, None, None, :]))
-            weight = self._flags(where, pivot) / at_least(backend, pivot, self.columns.least_pivot)
+            column = backend.take_along(self.table, place)
+            correlations = column[..., :j, :]
+            links = column[..., j:, :] - self._one_hot(slots * size + within).mT
+            pivot = real(backend, backend.take_along(products, place))
+            pivot = at_least(backend, pivot, self.columns.least_pivot)
+            weight = xp.where(per_problem(where), 1 / pivot, 0.0)
             self._sweep(
-                xp.concat([along, links], axis=-2),
+                xp.concat([correlations, links], axis=-2),
                 xp.concat([products, -hermitian(backend, links)], axis=-1),
                 weight,
             )
             self.distances -= group_grams(backend, products, size) * weight[..., None]
-            self.misfit -= backend.to_host(energy(backend, along * xp.sqrt(weight)))
+            self.misfit = self.misfit - self._weighted_energy(correlations, weight)
 
-    def drop(self, slots: HostArray, where: HostArray) -> None:
-        """Empty `slots` (B,), in the problems `where` (B,) holds."""
-        backend, xp, size, (j, n) = self.backend, self.backend.xp, self._size, self._corner
-        self.groups[where, slots[where]] = -1
+    def drop(self, slots: Array, where: Array) -> None:
+        backend = self.backend
+        xp = backend.xp
+        size = self._size
+        j, n = self._corner
+        groups = backend.take_along(self.groups, slots[:, None])[:, 0]
+        self.groups = xp.where(self._is_at(slots, where), -1, self.groups)
+        self.is_held = self.is_held & ~self._is_group(groups, where)
+        self.counts = self.counts - xp.astype(where, self.counts.dtype)
         for within in range(size):
-            place = backend.asarray(n + slots * size + within)[:, None, None, None]
+            place = per_problem(n + slots * size + within)
             row = self._one_hot(slots * size + within) @ self.table[..., j:, :]
             column = backend.take_along(self.table, place)
             pivot = at_least(backend, real(backend, backend.take_along(row, place)), 1e-30)
-            weight = self._flags(where, pivot) / pivot
+            weight = xp.where(per_problem(where), 1 / pivot, 0.0)
             self._sweep(column, row, weight)
             self.distances += group_grams(backend, row[..., :n], size) * weight[..., None]
-            self.misfit += backend.to_host(energy(backend, column[..., :j, :] * xp.sqrt(weight)))
+            self.misfit = self.misfit + self._weighted_energy(column[..., :j, :], weight)
 
     def _sweep(self, column: Array, row: Array, weight: Array) -> None:
         self.table -= (column * weight) * row
 
-    def _flags(self, where: HostArray, like: Array) -> Array:
-        return self.backend.xp.astype(self.backend.asarray(where[:, None, None, None]), like.dtype)
+    def _weighted_energy(self, column: Array, weight: Array) -> Array:
+        found = energy(self.backend, column * self.backend.xp.sqrt(weight))
+        return cast(self.backend, found, self.misfit.dtype)
 
-    def _one_hot(self, rows: HostArray) -> Array:
+    def _slots(self) -> Array:
+        return self.backend.xp.arange(self.groups.shape[1], device=self.backend.device)
+
+    def _is_at(self, slots: Array, where: Array) -> Array:
+        """(B,) each → (B, W)."""
+        return (self._slots() == slots[:, None]) & where[:, None]
+
+    def _is_group(self, groups: Array, where: Array) -> Array:
+        """(B,) each → (B, groups)."""
+        numbers = self.backend.xp.arange(self.is_held.shape[1], device=self.backend.device)
+        return numbers == self.backend.xp.where(where, groups, -1)[:, None]
+
+    def _one_hot(self, rows: Array) -> Array:
         """(B,) → (B, 1, 1, R)."""
-        hot = np.arange(self.groups.shape[1] * self._size) == rows[:, None, None, None]
-        return self.backend.xp.astype(self.backend.asarray(hot), self.table.dtype)
+        xp = self.backend.xp
+        numbers = xp.arange(self.groups.shape[1] * self._size, device=self.backend.device)
+        return xp.astype(numbers == per_problem(rows), self.table.dtype)
 
-    def _widen(self, width: int) -> None:
-        backend, (j, n), rows = self.backend, self._corner, width * self._size
+    def reserve(self, width: int) -> None:
+        backend = self.backend
+        j, n = self._corner
+        rows = width * self._size
         self.table = padded(backend, padded(backend, self.table, n + rows), j + rows, axis=-2)
-        more = ((0, 0), (0, width - self.groups.shape[1]))
-        self.groups = np.pad(self.groups, more, constant_values=-1)
+        self.groups = padded(backend, self.groups, width, fill=-1)
 
     # Parts of the batch
 
     def select(self, keep: HostArray) -> "Tableau":
-        """A copy for the problems where the boolean (B,) `keep` holds."""
-        take, places = self.backend.take, self.backend.asarray(np.flatnonzero(keep))
-        return replace(
-            self,
-            columns=self.columns.take(self.backend, places),
-            table=take(self.table, places),
-            distances=take(self.distances, places),
-            groups=self.groups[keep],
-            misfit=self.misfit[keep],
-            positions=self.positions[keep],
-        )
+        backend = self.backend
+        places = backend.asarray(np.flatnonzero(keep))
+        fields = {name: backend.take(getattr(self, name), places) for name in _PER_PROBLEM}
+        return replace(self, columns=self.columns.take(backend, places), **fields)
 
     def update(self, keep: HostArray, part: "Tableau") -> None:
-        """Write back what `select(keep)` has become."""
-        places = self.backend.asarray(np.flatnonzero(keep))
-        self._widen(part.groups.shape[1])
-        self.table = self.backend.put(self.table, places, part.table)
-        self.distances = self.backend.put(self.distances, places, part.distances)
-        self.groups[keep], self.misfit[keep] = part.groups, part.misfit
+        backend = self.backend
+        places = backend.asarray(np.flatnonzero(keep))
+        self.reserve(part.groups.shape[1])
+        for name in _PER_PROBLEM:
+            setattr(self, name, backend.put(getattr(self, name), places, getattr(part, name)))
