@@ -15,6 +15,7 @@ from ._native import native_module, reserved_threads, reserving, run, threads_fo
 from ._tasks import (
     LARGEST_GROUP,
     columns_fields,
+    forward_only,
     least_squares_task,
     restore_rows_task,
     soft_projection_task,
@@ -80,6 +81,17 @@ def _stepwise(
         fields["batch"] = math.ceil(batch / in_a_run)
     run(backend, "stepwise", _host_dtype(backend, columns.blocks.dtype), fields, threads, pulse)
     return _for_backend(backend, found)
+
+
+def _forward_selection(
+    definition: Callable[..., Any],
+    backend: Backend,
+    columns: Any,
+    start: Any,
+    rules: Any,
+    pulse: Callable[[], None],
+) -> Any:
+    return _stepwise(definition, backend, columns, start, forward_only(rules), pulse)
 
 
 def _row_chances(
@@ -304,6 +316,7 @@ def _thin_product(backend: Backend, rows: Array, matrix: NDArray[Any]) -> Array:
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "stepwise": _stepwise,
+    "forward_selection": _forward_selection,
     "row_chances": _row_chances,
     "least_squares": _least_squares,
     "restore_rows": _restore_rows,

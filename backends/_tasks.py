@@ -36,6 +36,12 @@ def columns_fields(columns: Any, signals: int, capacity: int, nonnegative: bool)
     }
 
 
+def forward_only(rules: Any) -> Any:
+    """The rules by which a stepwise task is forward selection alone."""
+    lookahead = rules.lookahead if rules.prices is not None else 0 * rules.lookahead
+    return rules._replace(rounds=0, lookahead=lookahead)
+
+
 def stepwise_task(
     xp: Any, columns: Any, start: Any, rules: Any, correlations: Array | None
 ) -> tuple[Values, tuple[Array, ...]]:

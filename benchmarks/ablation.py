@@ -21,7 +21,15 @@ from tqdm import tqdm
 from benchmarks.quality.cells import CELLS, Batch, draw
 from benchmarks.records import OUTPUT, Row, markdown_table, save
 
-STAGES = "multistart", "shifts", "backward elimination", "VAMP", "M-SBL", "expectation propagation"
+STAGES = (
+    "whitening",
+    "multistart",
+    "shifts",
+    "backward elimination",
+    "VAMP",
+    "M-SBL",
+    "expectation propagation",
+)
 
 
 def variants() -> Iterator[tuple[str, AbstractContextManager[object]]]:

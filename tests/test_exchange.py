@@ -6,7 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from mmv_gpu._core.stepwise import Rules, Selection, Start, stepwise
+from mmv_gpu._core.forward import forward_selection
+from mmv_gpu._core.rules import Rules, Selection, Start
+from mmv_gpu._core.stepwise import stepwise
 from mmv_gpu._core.tableau import Columns
 from mmv_gpu._devices import home_of, load_adapter
 from mmv_gpu._linalg.operations import is_compiled
@@ -71,8 +73,9 @@ class Case:
             self.least_pivot,
             1e-4,
         )
+        keeps_start = choices.get("path") or function.__name__ == "forward_selection"
         rules = Rules(
-            most=np.maximum(MOST, 3) if choices.get("path") else MOST,
+            most=np.maximum(MOST, 3) if keeps_start else MOST,
             prices=backend.asarray(np.outer([0, choices.get("price", 0)], np.ones(6))),
             kind=np.array([1, 0, 1]),
             noise=np.array([0, 0, 0.8]),
@@ -137,7 +140,7 @@ def test_a_path_holds_a_true_fit_for_every_count(backend, form):
     assert np.isinf(misfits[1, 4:]).all()
 
 
-@settings(max_examples=60)
+@settings(max_examples=90)
 @given(
     seed=st.integers(0, 2**32),
     dtype=st.sampled_from("fdFD"),
@@ -149,18 +152,22 @@ def test_a_path_holds_a_true_fit_for_every_count(backend, form):
     ),
     price=st.sampled_from([0, 0.1]),
     ridge=st.sampled_from([0, 0.2]),
+    function=st.sampled_from([stepwise, stepwise, forward_selection]),
 )
 def test_the_compiled_form_makes_the_same_moves(
-    backend, seed, dtype, size, channels, signals, choices, price, ridge
+    backend, seed, dtype, size, channels, signals, choices, price, ridge, function
 ):
     if not is_compiled(backend, stepwise):
         pytest.skip("this backend has no compiled exchange")
     choices["nonnegative"] &= dtype in "fd"
     starts = 1 if choices["warm"] or choices["path"] else 2
+    if function is forward_selection:
+        starts = 1
+        choices["path"] = False
     options = {"price": price, "ridge": ridge, "starts": starts, **choices}
     found, expected = (
         Case(seed, dtype, size, channels, signals, **options).run(*form)
-        for form in [(stepwise, backend), (stepwise.__wrapped__, load_adapter("numpy").on(None))]
+        for form in [(function, backend), (function.__wrapped__, load_adapter("numpy").on(None))]
     )
     assert_array_equal(np.sort(found.groups), np.sort(expected.groups))
     assert_array_equal(found.counts, expected.counts)

@@ -90,7 +90,7 @@ def test_more_problems_add_no_wait_and_no_launch(sparsity, own_matrices):
         phi = np.tile(problem.phi, (batch, 1, 1)) if own_matrices else problem.phi
         return problem._replace(phi=phi, y=np.tile(problem.y, (batch, 1, 1)))
 
-    few, many = (activity_of(repeated(batch), sparsity) for batch in (30, 60))
+    few, many = (activity_of(repeated(batch), sparsity) for batch in (32, 64))
     assert many.waits == few.waits
     assert many.operations <= 1.05 * few.operations
 

@@ -94,7 +94,7 @@ def test_progress_counts_every_problem(capsys):
         ({"method": "admm", "nonnegative": True}, ValueError, "does not take nonnegative"),
         ({"method": "admm", "rho": 0}, ValueError, "rho must be a finite number above 0"),
         ({"method": "admm", "p": -1}, ValueError, "p must be"),
-        ({"effort": "max"}, ValueError, "effort must be one of 'fast'"),
+        ({"effort": "max"}, ValueError, "effort must be one of 'greedy', 'fast'"),
         ({"max_iter": 0}, ValueError, "max_iter must be a whole number of at least 1"),
         ({"tol": float("nan")}, ValueError, "tol must be"),
         ({"noise_std": -1}, ValueError, "noise_std must be"),

@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmv_gpu._core.fit import Fit, Terms, least_squares
+from mmv_gpu._core.rules import Rules, Start
 from mmv_gpu._core.scaling import restore_rows
 from mmv_gpu._core.soft_projection import Belief, Model, soft_projection
-from mmv_gpu._core.stepwise import Rules, Start, stepwise
+from mmv_gpu._core.stepwise import stepwise
 from mmv_gpu._core.tableau import Columns
 from mmv_gpu._sensing.unit import UnitSensing
 from mmv_gpu.backend import Array, Backend

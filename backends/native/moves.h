@@ -44,6 +44,12 @@ public:
     }
   }
 
+  // Forward selection alone: the rows that it took only to look ahead are given back.
+  SHARED_CODE void add_worthwhile_rows() {
+    for (const Index kept = select_forward(); tableau.count > kept;)
+      tableau.drop(tableau.count - 1);
+  }
+
   // Up to `most` rows and down again. `visit()` is called at the best fit found for each count.
   template <class Visit> SHARED_CODE void follow_path(Visit visit) {
     swap_to_a_minimum();
@@ -72,17 +78,21 @@ private:
     return count < rules.most && gain > (rules.prices ? rules.prices[count] * level : 0);
   }
 
-  SHARED_CODE void select_forward() {
-    for (Index misses = 0; tableau.misfit > rules.enough && !stop_();) {
+  // Returns the count after the last row that was worthwhile.
+  SHARED_CODE Index select_forward() {
+    Index misses = 0;
+    while (tableau.misfit > rules.enough && !stop_()) {
       const auto best = tableau.best_addition();
-      misses = is_worthwhile(tableau.count, best.value, tableau.misfit) ? 0 : misses + 1;
-      if (best.place < 0 || misses > rules.lookahead)
-        return;
+      const bool is_miss = !is_worthwhile(tableau.count, best.value, tableau.misfit);
+      if (best.place < 0 || (is_miss && misses == rules.lookahead))
+        break;
       if (tableau.count == rules.most && rules.most > rules.fixed &&
           weakest().value > rules.clear_gap * best.value)
-        return;
+        break;
+      misses = is_miss ? misses + 1 : 0;
       tableau.add(best.place);
     }
+    return tableau.count - misses;
   }
 
   SHARED_CODE Largest<double> weakest() {

@@ -26,7 +26,7 @@ template <class Scalar> struct StepwiseTask {
   Index start_width;
   Index price_width;
   Index fixed;
-  Index rounds;
+  Index rounds; // 0 for forward selection alone
   Index swaps;
   Flag path;
   double enough;
@@ -111,7 +111,10 @@ private:
                  task_.ridge.of(problem));
     if (task_.path)
       return follow_path(first);
-    moves_.to_a_minimum();
+    if (task_.rounds == 0)
+      moves_.add_worthwhile_rows();
+    else
+      moves_.to_a_minimum();
     record(first + start, moves_.tableau.best_addition().value);
   }
 

@@ -137,7 +137,9 @@ class _Remainder:
 
         self._correlations = _less_product(backend, self._correlations, coordinates, overlaps)
         self._distances = self._distances - group_grams(backend, overlaps, self._group_size)
-        self._basis = direction if self._basis is None else xp.concat([self._basis, direction], axis=2)
+        self._basis = (
+            direction if self._basis is None else xp.concat([self._basis, direction], axis=2)
+        )
         return coordinates
 
 

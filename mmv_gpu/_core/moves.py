@@ -37,7 +37,7 @@ class Table(Protocol):
         """(B,) each: the slot, beyond the first `fixed`, that is missed least; and its loss."""
 
     def best_swap(self, fixed: int) -> tuple[Array, Array, Array]:
-        """(B,) each: the slot, beyond the first `fixed`, and the group of the best swap; its gain."""
+        """(B,) each: the best swap's slot, beyond the first `fixed`; its group; and its gain."""
 
     def add(self, groups: Array, where: Array) -> None:
         """Put `groups` (B,) in an empty slot, in the problems `where` (B,) holds."""

@@ -94,7 +94,7 @@ class Rules(NamedTuple):
     def least_gains(
         self, backend: Backend, thresholds: "Thresholds", counts: Array, misfits: Array
     ) -> Array | float:
-        """(..., B): what one more row must gain, beside `counts` rows that leave these `misfits`."""
+        """(..., B): what a row must gain, beside `counts` rows that leave these `misfits`."""
         if self.prices is None:
             return 0.0
         xp = backend.xp

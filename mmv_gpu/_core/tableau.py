@@ -161,7 +161,7 @@ class Tableau:
         return backend.xp.where(self.groups >= 0, losses, backend.xp.inf)
 
     def weakest(self, fixed: int) -> tuple[Array, Array]:
-        """Of equal losses, the lowest group's is taken, so that the slots' order does not matter."""
+        """Of equal losses, the lowest group's is taken, whatever the order of the slots."""
         xp = self.backend.xp
         losses = xp.where(self._slots() < fixed, xp.inf, self.losses(signed=True))
         least = xp.min(losses, axis=1)

@@ -1,9 +1,11 @@
 """The default method. docs/algorithm.md describes it, and `search` lists its stages."""
 
+import logging
 import math
 
 import numpy as np
 
+from mmv_gpu._core.fit import Fit
 from mmv_gpu._core.monitor import Monitor
 from mmv_gpu._core.problem import Outcome, Problem
 from mmv_gpu._core.scaling import Choice, restore, to_unit_scale
@@ -14,11 +16,13 @@ from mmv_gpu._methods.auto.count import Criterion
 from mmv_gpu._methods.auto.noise import count_in_any_noise
 from mmv_gpu._methods.auto.path import dominant_rows, whole_path
 from mmv_gpu._methods.auto.probability import likeliest_rivals, row_probabilities
+from mmv_gpu._methods.auto.route import choose_route, matrix_kinds
 from mmv_gpu._methods.auto.search import search_afresh
-from mmv_gpu._methods.auto.state import Search, slots_of
+from mmv_gpu._methods.auto.state import Search, joined, slots_of, taken
 from mmv_gpu._methods.auto.weak_rows import rows_fade
 
-EFFORTS = ("fast", "normal", "thorough")
+_LOGGER = logging.getLogger("mmv_gpu")
+EFFORTS = ("greedy", "fast", "normal", "thorough")
 _SUMMARY = 64
 """A caller who asks for no more rows wants the strongest, and is not told that others follow."""
 
@@ -40,20 +44,20 @@ def solve(
     whole = to_unit_scale(problem)
     unit = whole if whole.beyond is None else whole._replace(beyond=None)
     criterion = Criterion(unit, tol, float(false_alarm))
-    records = np.zeros(problem.batch, np.int64), *np.zeros((2, problem.batch), bool)
-    search = Search(criterion, monitor, max_iter or math.inf, effort, *records)
-
-    if problem.path:
-        fit = whole_path(search, unit)
+    search = Search(
+        route=choose_route(unit, criterion, effort),
+        criterion=criterion,
+        monitor=monitor,
+        budget=max_iter or math.inf,
+        effort=effort,
+        iterations=np.zeros(problem.batch, np.int64),
+        interrupted=np.zeros(problem.batch, bool),
+        runs_on=np.zeros(problem.batch, bool),
+        is_left=np.zeros(problem.batch, bool),
+    )
+    fit = _fit(search, whole) if unit.unit.shared else _fit_by_kind(search, whole)
+    if problem.options.path:
         problem = problem.take(np.zeros(fit.groups.shape[0], np.int64))
-    elif problem.dominant:
-        fit = dominant_rows(search, unit).fit
-    elif problem.sparsity is None and problem.noise_std is None:
-        fit = count_in_any_noise(search, whole, search_afresh(search, unit)).fit
-    else:
-        fit = search_afresh(search, unit).fit
-        if criterion.finds_count or fit.answer.shape[-1] > _SUMMARY:
-            search.runs_on[:] = problem.backend.to_host(rows_fade(criterion, unit, fit))
 
     misfit, at = fit.misfit, problem.positions
     if problem.ridge is not None:  # whose term is no part of the residual
@@ -65,6 +69,38 @@ def solve(
         rivals = likeliest_rivals(unit, outcome.rows, chances) if problem.batch == 1 else None
         outcome = outcome._replace(probability=chances, rivals=rivals)
     return outcome._replace(runs_on=bool(search.runs_on.any()))
+
+
+def _fit_by_kind(search: Search, whole: Problem) -> Fit:
+    """Each kind of matrix takes its own route, so that none changes its neighbours' answers."""
+    kinds = matrix_kinds(whole)
+    if (kinds == kinds[0]).all():
+        return _fit(search, whole)
+    fits = []
+    for kind in np.unique(kinds):
+        part = whole.select(kinds == kind)
+        route = choose_route(part, search.criterion, search.effort)
+        fits.append(_fit(search._replace(route=route), part))
+    places = np.argsort(np.argsort(kinds, stable=True))
+    return taken(whole.backend, joined(whole.backend, fits), places)
+
+
+def _fit(search: Search, whole: Problem) -> Fit:
+    """Of unit-scale problems on one route. Only the count of rows reads `whole.beyond`."""
+    _LOGGER.debug("%d problems of %s: %s", whole.batch, whole.sensing.shape, search.route)
+    problem = whole if whole.beyond is None else whole._replace(beyond=None)
+    criterion = search.criterion
+    if problem.options.path:
+        return whole_path(search, problem)
+    if problem.options.dominant:
+        return dominant_rows(search, problem).fit
+    state = search_afresh(search, problem)
+    if problem.sparsity is None and problem.noise_std is None:
+        return count_in_any_noise(search, whole, state).fit
+    if criterion.finds_count or state.fit.answer.shape[-1] > _SUMMARY:
+        fades = rows_fade(criterion, problem, state.fit)
+        search.runs_on[problem.positions] = problem.backend.to_host(fades)
+    return state.fit
 
 
 METHOD = Method(

@@ -112,6 +112,11 @@ class Criterion:
     def with_signal_share(self, problem: Problem, share: HostArray) -> "Criterion":
         return self._with(problem, share=share)
 
+    def with_unknown_noise(self, problem: Problem) -> "Criterion":
+        if not self._limits.noise.any():
+            return self
+        return self._with(problem, noise=np.zeros(1))
+
     def with_sparsity(self, problem: Problem, sparsity: HostArray) -> "Criterion":
         changed = self._with(problem, most=sparsity, usual=sparsity)
         changed.finds_count = False

@@ -12,7 +12,8 @@ import numpy as np
 from mmv_gpu._core.conjugate_fit import is_matrix_free
 from mmv_gpu._core.fit import Fit, group_grams
 from mmv_gpu._core.problem import Problem
-from mmv_gpu._core.stepwise import Rules, Selection, Start, stepwise
+from mmv_gpu._core.rules import Rules, Selection, Start
+from mmv_gpu._core.stepwise import stepwise
 from mmv_gpu._core.tableau import Columns
 from mmv_gpu._linalg.arrays import HostArray, cast, conj, identity, item_bytes
 from mmv_gpu._linalg.operations import elementwise, is_compiled
@@ -28,7 +29,7 @@ from mmv_gpu._methods.auto.state import (
     slots_of,
 )
 from mmv_gpu._methods.auto.stop_rule import UNSETTLED
-from mmv_gpu._methods.auto.working_set import WorkingSet, needs_working_set, suits_compiled_exchange
+from mmv_gpu._methods.auto.working_set import WorkingSet, needs_working_set
 from mmv_gpu._sensing.base import BLOCK_ENTRIES, DenseSensing
 from mmv_gpu.backend import Array
 
@@ -46,14 +47,10 @@ LONG_PASS = DOUBLE._replace(ridge=1e-8, least_distance=2e-7)
 """A path may go past the rank and back without a fresh fit, so it keeps half the digits spare."""
 CLEAR_GAP = 4.0
 """A fit whose weakest row gains so many times the best other is taken for a local minimum."""
-_DISTANCE_FOR_SINGLE = 0.01
-"""Columns with nearer neighbours than this need double precision to be told apart."""
 _PASSES = 24
 """Enough for a working set that grows by half at each to reach any size."""
 _ROUNDS = 4
 """Of selection, elimination and swaps in a pass; later ones seldom change anything."""
-_CACHED_ENTRIES = 2**20
-"""On a Φ of up to this size, a compiled exchange adds rows faster than the kernel ranks them."""
 _GRAM_ENTRIES = 2**24
 """The largest ΦᴴΦ that is written out."""
 
@@ -67,20 +64,13 @@ class Pass(NamedTuple):
     path: bool = False
 
 
-def is_exchange_quick(search: Search, problem: Problem) -> bool:
-    """Whether a pass over all of Φ costs less than the kernel's steps, or than a fit's check."""
-    m, n = problem.sensing.shape
-    fits_in_cache = m * n <= _CACHED_ENTRIES or search.criterion.sizes.signals < 3
-    return fits_in_cache and suits_compiled_exchange(problem)
-
-
 def exchange(search: Search, problem: Problem, how: Pass) -> State:
     """One pass, and the fit of its best start. It is `UNSETTLED` where another pass may help."""
     backend, criterion = problem.backend, search.criterion
     origin = how.origin if isinstance(how.origin, Fit) else None
     working = None
-    if origin is not None and needs_working_set(problem, origin):
-        working = WorkingSet.around(problem, origin)
+    if origin is not None and needs_working_set(search, problem, origin):
+        working = WorkingSet.around(search, problem, origin)
     found, precision = select_rows(search, problem, how, working)
     groups, counts, claimed, gain = _cheapest(search, problem, found)
     if criterion.finds_count:
@@ -154,32 +144,35 @@ def select_rows(
     search: Search, problem: Problem, how: Pass, working: WorkingSet | None = None
 ) -> tuple[Selection, Precision]:
     """The moves of one pass, among the groups of the `working` set if there is one."""
-    backend, unit, origin = problem.backend, problem.unit, how.origin
-    needs_double = how.double or not _is_well_conditioned(problem)
-    precision = DOUBLE if backend.has_double and needs_double else SINGLE
-    ridge = None if problem.ridge is None else problem.ridge[None, :]
-    if isinstance(origin, Fit):
-        groups = slots_of(problem, origin)
-        if working is not None:
-            unit, groups, ridge = working.restricted(problem, groups)
-        start = Start(groups[:, None, :], origin.answer, origin.residual, origin.misfit, ridge)
-    else:
-        start = Start(origin, None, problem.y, problem.size, ridge)
+    backend = problem.backend
+    unit = problem.unit
+    precision = DOUBLE if how.double and backend.has_double else first_precision(search, problem)
+    start = start_from(problem, how.origin)
+    if working is not None:
+        unit, slots, ridge = working.restricted(problem, start.groups[:, 0, :])
+        start = start._replace(groups=slots[:, None, :], ridge=ridge)
     sensing = unit.dense if precision is DOUBLE else unit.single
     if how.path and precision is DOUBLE:
         precision = LONG_PASS
     columns = columns_for(search, problem, sensing, start, precision)
-    rules = _rules(search, problem, how, precision)
+    rules = rules_for(search, problem, start, precision, how.lookahead, how.path)
     found = Selection(*stepwise(backend, columns, start, rules, search.monitor.pulse))
     if working is not None:
         found = found._replace(groups=working.named(backend, found.groups))
     return found, precision
 
 
-def _is_well_conditioned(problem: Problem) -> bool:
-    if problem.group_size > 1 and not problem.unit.is_incoherent.all():
-        return False
-    return bool(problem.unit.neighbour_distance.min() > _DISTANCE_FOR_SINGLE)
+def first_precision(search: Search, problem: Problem) -> Precision:
+    return DOUBLE if search.route.needs_double and problem.backend.has_double else SINGLE
+
+
+def start_from(problem: Problem, origin: Array | Fit) -> Start:
+    """From groups (B or 1, S, W) whose values are zero, or from a fit."""
+    ridge = None if problem.ridge is None else problem.ridge[None, :]
+    if not isinstance(origin, Fit):
+        return Start(origin, None, problem.y, problem.size, ridge)
+    groups = slots_of(problem, origin)[:, None, :]
+    return Start(groups, origin.answer, origin.residual, origin.misfit, ridge)
 
 
 def columns_for(
@@ -210,13 +203,21 @@ def columns_for(
     return Columns(sensing.matrix, gram, blocks, precision.ridge, precision.least_distance)
 
 
-def _rules(search: Search, problem: Problem, how: Pass, precision: Precision) -> Rules:
-    criterion, limits, lookahead = search.criterion, search.criterion.limits(problem), how.lookahead
+def rules_for(
+    search: Search,
+    problem: Problem,
+    start: Start,
+    precision: Precision,
+    lookahead: HostArray | None = None,
+    path: bool = False,
+) -> Rules:
+    criterion = search.criterion
+    limits = criterion.limits(problem)
     kind, prices = criterion.prices(problem) if criterion.finds_count else (0 * limits.most, None)
     if lookahead is None:
         least = 2
         if criterion.finds_count:  # from no rows, each one still missing raises the price
-            least = 4 if isinstance(how.origin, Fit) else np.clip(limits.usual // 4, 4, 8)
+            least = 4 if start.coefficients is not None else np.clip(limits.usual // 4, 4, 8)
         lookahead = np.maximum(limits.usual // 16, least)[:, None]
     return Rules(
         most=limits.most,
@@ -233,7 +234,7 @@ def _rules(search: Search, problem: Problem, how: Pass, precision: Precision) ->
         nonnegative=problem.nonnegative,
         rounds=_ROUNDS,
         swaps=50 + 4 * int(limits.most.max()),
-        path=how.path,
+        path=path,
     )
 
 

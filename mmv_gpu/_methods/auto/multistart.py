@@ -8,6 +8,8 @@ from mmv_gpu._core.problem import Problem
 from mmv_gpu._linalg.arrays import abs2
 from mmv_gpu._methods.auto.exchange import Pass, exchange, exchange_bytes, settled
 from mmv_gpu._methods.auto.restart import try_rows
+from mmv_gpu._methods.auto.route import FEW_GROUPS as FEW_GROUPS
+from mmv_gpu._methods.auto.route import Stage
 from mmv_gpu._methods.auto.state import (
     Search,
     State,
@@ -19,22 +21,15 @@ from mmv_gpu._methods.auto.state import (
 )
 from mmv_gpu._methods.auto.stop_rule import CLEAR, FINISHED
 
-FEW_GROUPS = 24
-"""Among so few groups every one begins a start, so that the best pair is sure to be found."""
-_STARTS = 6
-"""Enough to leave most local minima."""
-_AMPLE_ROUNDS = 4
 _MOST_SHIFTED = 8
 """A small array resolves no more sources than this."""
 
 
-def multistart(search: Search, problem: Problem, state: State) -> State:
-    is_ample = search.effort == "thorough" or problem.groups <= FEW_GROUPS
-    starts = min(FEW_GROUPS if is_ample else _STARTS, problem.groups)
-    each = starts * exchange_bytes(search, problem)
-    for seed in range(_AMPLE_ROUNDS if is_ample else 1):
-        stage = partial(in_memory, each, partial(_from_halves, starts, seed), search)
-        state = only_where((state.verdict > CLEAR) | (seed == 0), stage, problem, state)
+def multistart(stage: Stage, search: Search, problem: Problem, state: State) -> State:
+    for seed, starts in enumerate(stage.rounds):
+        bytes_each = starts * exchange_bytes(search, problem)
+        one_round = partial(in_memory, bytes_each, partial(_from_halves, starts, seed), search)
+        state = only_where((state.verdict > CLEAR) | (seed == 0), one_round, problem, state)
     search.count_step(problem, state.fit.residual)
     return state
 

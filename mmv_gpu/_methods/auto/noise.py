@@ -132,8 +132,10 @@ def _count_in_coloured_noise(search: Search, problem: Problem, first: State) -> 
     share, mix = np.full(problem.batch, 1 / (channels * signals)), _whitener(problem, problem.y)
     for estimates_left in range(_ESTIMATES, -1, -1):
         white, criterion = _mixed(problem, mix), search.criterion.with_signal_share(problem, share)
-        effort = "fast" if estimates_left else search.effort
-        found = search_afresh(search._replace(criterion=criterion, effort=effort), white)
+        effort = "fast" if estimates_left and search.effort != "greedy" else search.effort
+        found = search_afresh(
+            search._replace(criterion=criterion).with_effort(white, effort), white
+        )
         fit = fitted(problem, found.fit.groups, found.fit.gain)
         if estimates_left:
             free = backend.to_host(criterion.free_samples(problem, fit.counts))

@@ -19,6 +19,7 @@ from mmv_gpu._methods.auto.state import (
     in_memory,
     judged,
     only_where,
+    slots_of,
     taken,
 )
 from mmv_gpu._methods.auto.stop_rule import FINISHED
@@ -47,7 +48,7 @@ def trace(search: Search, problem: Problem, fit: Fit) -> tuple[HostArray, HostAr
         double |= bool(backend.to_host(problem.ridge).min() < _LEAST_IN_SINGLE)
     paths = []
     for origin in origins:
-        working = None if problem.unit.is_small else WorkingSet.around(problem, origin)
+        working = None if problem.unit.is_small else WorkingSet.around(search, problem, origin)
         found, _ = select_rows(search, problem, Pass(origin, double=double, path=True), working)
         paths.append((backend.to_host(found.groups), backend.to_host(found.misfit)))
     is_better = paths[-1][1] < paths[0][1]
@@ -67,11 +68,24 @@ def _running_best(misfits: HostArray) -> HostArray:
 
 def whole_path(search: Search, problem: Problem) -> Fit:
     """One problem with a sparsity → a fit for each count from 1 up to that."""
-    backend, (search, narrow) = problem.backend, narrowed(search, problem)
+    backend = problem.backend
+    search, narrow = narrowed(search, problem)
     last = find_rows(search, narrow)
-    groups = constrained_path(search, problem, last, *trace(search, narrow, last.fit))[0][0, 1:]
+    if search.effort == "greedy":
+        groups = _first_slots(search, problem, last.fit)
+    else:
+        traced = trace(search, narrow, last.fit)
+        groups = constrained_path(search, problem, last, *traced)[0][0, 1:]
     fits = fitted(problem.take(np.zeros(len(groups), np.int64)), backend.asarray(groups))
     return taken(backend, fits, _running_best(backend.to_host(fits.misfit)))
+
+
+def _first_slots(search: Search, problem: Problem, fit: Fit) -> HostArray:
+    """(L, W): the groups of one problem's `fit`, as forward selection held them at each count."""
+    groups = problem.backend.to_host(slots_of(problem, fit))
+    length = int(search.criterion.limits(problem).most.max())
+    counts = np.maximum(np.arange(1, length + 1), len(problem.options.include))
+    return np.where(np.arange(groups.shape[1]) < counts[:, None], groups, -1)
 
 
 def dominant_rows(search: Search, problem: Problem) -> State:
@@ -79,8 +93,10 @@ def dominant_rows(search: Search, problem: Problem) -> State:
     room = np.broadcast_to(search.criterion.limits(problem).room, problem.batch)
     lengths = np.where(room == problem.groups, room, np.maximum(2 * room // 3, np.minimum(room, 3)))
     lengths = np.minimum(lengths, _PATH_LENGTH + len(problem.include))
-    search = search._replace(effort="fast" if search.effort == "normal" else search.effort)
+    effort = "fast" if search.effort == "normal" else search.effort
+    search = search.with_effort(problem, effort)
     along = search._replace(criterion=search.criterion.with_sparsity(problem, lengths))
+    along = along.with_effort(problem, effort)
     state = State(blank(problem), np.zeros(problem.batch, np.int8))
     stage = partial(_dominant_rows, search)
     return in_memory(exchange_bytes(along, problem), stage, along, problem, state)

@@ -10,7 +10,7 @@ import numpy as np
 from mmv_gpu._core.conjugate_fit import is_matrix_free
 from mmv_gpu._core.problem import Problem
 from mmv_gpu._linalg.arrays import HostArray
-from mmv_gpu._methods.auto.exchange import CLEAR_GAP, Pass, exchange, is_exchange_quick, settled
+from mmv_gpu._methods.auto.exchange import CLEAR_GAP, Pass, exchange, settled
 from mmv_gpu._methods.auto.matrix_free import needs_pursuit, pursue
 from mmv_gpu._methods.auto.state import (
     Search,
@@ -156,14 +156,14 @@ def _exchanged(search: Search, problem: Problem, groups: Array) -> State:
     backend, xp, criterion = problem.backend, problem.backend.xp, search.criterion
     # Single precision could lose the right rows if they were nearly dependent.
     are_few = 2 * groups.shape[1] * problem.group_size <= problem.sensing.shape[0]
-    if are_few and problem.unit.is_incoherent.all() and is_exchange_quick(search, problem):
+    if are_few and search.route.is_incoherent and search.route.exchange_is_quick:
         return settled(search, problem, exchange(search, problem, Pass(groups[:, None, :])))
     fit = fitted(problem, groups)
     is_allowed = fit.counts <= criterion.on_device(problem)[0]
     is_exact = (fit.misfit <= criterion.enough) & (fit.misfit + fit.weakest > criterion.enough)
     is_settled = is_allowed & is_exact
     # Among incoherent columns one product shows what the exchange could still gain.
-    is_telling = problem.unit.is_incoherent.all() and search.effort != "thorough"
+    is_telling = search.route.is_incoherent and search.effort != "thorough"
     if is_telling and backend.to_host(xp.any(is_allowed & ~is_exact)):
         fit = fit._replace(gain=xp.max(outsider_gains(problem, fit), axis=-1))
         is_clear = (fit.weakest > CLEAR_GAP * fit.gain) & (fit.misfit > criterion.enough)

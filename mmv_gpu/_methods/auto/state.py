@@ -11,6 +11,7 @@ from mmv_gpu._core.monitor import Monitor
 from mmv_gpu._core.problem import Problem
 from mmv_gpu._linalg.arrays import HostArray, padded, spans
 from mmv_gpu._methods.auto.count import Criterion
+from mmv_gpu._methods.auto.route import Route, choose_route
 from mmv_gpu._methods.auto.stop_rule import CLEAR, CROWDED, verdicts
 from mmv_gpu.backend import Array, Backend
 
@@ -21,6 +22,7 @@ _TIE = 1e-9
 class Search(NamedTuple):
     """What holds throughout a search, and its records (B,), which go by `Problem.positions`."""
 
+    route: Route
     criterion: Criterion
     monitor: Monitor
     budget: float  # iterations for a problem
@@ -28,6 +30,11 @@ class Search(NamedTuple):
     iterations: HostArray
     interrupted: HostArray  # a stage was due, but the budget did not cover it
     runs_on: HostArray  # the count found is no property of the signal, which has no last row
+    is_left: HostArray  # the fit is in doubt, and a stage was due that had no credit
+
+    def with_effort(self, problem: Problem, effort: str) -> "Search":
+        """On the route for that `effort`, and for the criterion as it now is."""
+        return self._replace(effort=effort, route=choose_route(problem, self.criterion, effort))
 
     def affordable(self, problem: Problem, wanted: HostArray, steps: int) -> HostArray:
         """Those of the `wanted` (B,) that can pay for `steps`. The others are interrupted."""
@@ -69,6 +76,12 @@ def taken(backend: Backend, fit: Fit, numbers: HostArray) -> Fit:
     """The fits with these `numbers`, which may repeat."""
     places = backend.asarray(numbers)
     return Fit(*(backend.take(field, places) for field in fit))
+
+
+def joined(backend: Backend, fits: list[Fit]) -> Fit:
+    """One batch after another."""
+    fields = zip(*_equally_wide(backend, *fits), strict=True)
+    return Fit(*(backend.xp.concat(list(parts)) for parts in fields))
 
 
 def _equally_wide(backend: Backend, *fits: Fit) -> list[Fit]:
@@ -118,7 +131,7 @@ def judged(search: Search, problem: Problem, fit: Fit, is_settled: Array | None 
     """`is_settled` (B,) says where `fit` is a local minimum, if not everywhere."""
     if is_settled is None:
         is_settled = fit.counts >= 0
-    verdict = verdicts(search.criterion, problem, fit, is_settled)
+    verdict = verdicts(search.criterion, problem, fit, is_settled, search.route.is_incoherent)
     if search.effort == "thorough":
         verdict = np.where(verdict >= CLEAR, np.maximum(verdict, CROWDED), verdict)
     return State(fit, verdict)

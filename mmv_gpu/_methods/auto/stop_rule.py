@@ -7,6 +7,7 @@ from mmv_gpu._core.fit import Fit
 from mmv_gpu._core.problem import Problem
 from mmv_gpu._linalg.arrays import HostArray
 from mmv_gpu._linalg.operations import elementwise
+from mmv_gpu._methods.auto.chance import blind_fit
 from mmv_gpu._methods.auto.count import Criterion, Sizes
 from mmv_gpu.backend import Array
 
@@ -31,18 +32,39 @@ _BEYOND_CHANCE = 2.1
 _DECISIVE_NATS = math.log(100)
 _NARROW_PASS = 4
 """Among many signals, rows fitted to hidden ones gain up to so many times their price."""
+_FAINT_POWER = 4 / 3
+"""Of the residual that counts as exact. A row with less energy is lost in the rounding of ‖Y‖²."""
 _HIGH_LOAD = 0.6
 """Up to this load a close call is between rows as weak as the noise, which no search settles."""
 _CROWDED_LOAD = 0.78
 """Up to this load VAMP finds rows of equal size, the hardest kind."""
 
 
-def verdicts(criterion: Criterion, problem: Problem, fit: Fit, is_settled: Array) -> HostArray:
-    """(B,) on the host. This is all that the host learns of a fit."""
-    limits, backend = criterion.on_device(problem), problem.backend
+def verdicts(
+    criterion: Criterion, problem: Problem, fit: Fit, is_settled: Array, is_incoherent: bool
+) -> HostArray:
+    """(B,) on the host."""
+    backend = problem.backend
+    most, samples, noise = criterion.on_device(problem)
     price = criterion.price(problem, fit.counts, fit.misfit) if criterion.finds_count else None
-    measures = fit.counts, fit.misfit, fit.weakest, fit.total, fit.spread, fit.gain
-    found = _verdicts(backend, criterion.sizes, *limits, *measures, price, is_settled)
+    blind = (None, None) if is_incoherent else blind_fit(problem, fit.counts, fit.groups.shape[1])
+    found = _verdicts(
+        backend,
+        criterion.sizes,
+        most,
+        samples,
+        noise,
+        fit.counts,
+        fit.misfit,
+        fit.weakest,
+        fit.total,
+        fit.spread,
+        fit.gain,
+        price,
+        *blind,
+        problem.precision**_FAINT_POWER,
+        is_settled,
+    )
     return backend.to_host(found)
 
 
@@ -60,19 +82,30 @@ def _verdicts(
     spread: Array,
     gain: Array,
     price: Array | None,
+    blind_misfit: Array | None,
+    blind_dimensions: Array | None,
+    faint: float,
     is_settled: Array,
 ) -> Array:
     """For k of n groups, with m `samples` for each row of a group and a Y of unit energy."""
-    n, m, k = sizes.groups, samples, xp.astype(counts, misfit.dtype)
+    n = sizes.groups
+    m = samples
+    k = xp.astype(counts, misfit.dtype)
     free = _at_least(xp, m - k, 0.5)
     signals = sizes.signals / signals_per_independent(xp, spread, free, sizes)
 
     # Coincidence: with so many supports to choose from, could a wrong one fit this well?
+    # Naming one of C(n, k) supports takes k·ln(n/k) + (n − k)·ln(n/(n − k)) nats, by Stirling.
     chosen = _at_least(xp, k - sizes.fixed, 0.5)
-    naming, passed_over = xp.log(n / chosen), _at_least(xp, n - chosen, 0.5)
-    chance = _BEYOND_CHANCE * (naming - passed_over / chosen * xp.log(passed_over / n))
-    explained = _at_least(xp, -0.5 * signals * xp.log(misfit * m / free), 0.0)  # by a free sample
-    telling = (m - sizes.fixed) * explained / (explained + chance)  # the most rows beyond chance
+    passed_over = _at_least(xp, n - chosen, 0.5)
+    naming = xp.log(n / chosen)
+    nats_of_a_row = _BEYOND_CHANCE * (naming - passed_over / chosen * xp.log(passed_over / n))
+    # Each free sample of each signal is explained by half the log of the ratio of the misfits.
+    blind_misfit = free / m if blind_misfit is None else xp.minimum(blind_misfit, free / m)
+    dimensions = m if blind_dimensions is None else xp.minimum(k + blind_dimensions, m)
+    nats_of_a_sample = _at_least(xp, 0.5 * signals * xp.log(blind_misfit / misfit), 0.0)
+    # k rows are beyond chance while k·nats_of_a_row < (dimensions − k)·nats_of_a_sample.
+    telling = (dimensions - sizes.fixed) * nats_of_a_sample / (nats_of_a_sample + nats_of_a_row)
     is_coincidence = chosen > telling
 
     # The load: the share of the samples that it takes to name the rows and fit their values.
@@ -102,8 +135,28 @@ def _verdicts(
     verdict = xp.where(is_unsure, UNSURE, verdict)
     verdict = xp.where(is_unsure & (load > _CROWDED_LOAD), CROWDED, verdict)
     verdict = xp.where(is_open, verdict, FINISHED)
+
+    # Among similar columns a wrong row fits nearly as well as the right one, whatever the load.
+    # It then leaves a residual that another row would fit better than noise. Or ever fainter rows
+    # patch it up, down to rounding, which only the rankings that weigh all columns see through.
+    if blind_dimensions is not None:
+        has_structure = log_odds(gain, misfit, free, sizes) > _beyond_noise(sizes)
+        verdict = xp.where(has_structure & (verdict == CLEAR), SUSPECT, verdict)
+        verdict = xp.where(weakest < faint, CROWDED, verdict)
+
     verdict = xp.where(is_open | (counts > sizes.fixed), verdict, EMPTY)
     return xp.where(is_settled, verdict, UNSETTLED)
+
+
+def _beyond_noise(sizes: Sizes) -> float:
+    """The `log_odds` that the best of all groups decisively fails to reach on noise.
+
+    They are half a chi-squared value of d degrees, which exceeds d/2 + √(d·t) + t with a chance
+    under exp(−t), by the bound of Laurent and Massart.
+    """
+    degrees = sizes.signals * sizes.parts
+    nats = math.log(sizes.groups) + _DECISIVE_NATS
+    return degrees / 2 + math.sqrt(degrees * max(nats, 0)) + nats
 
 
 def log_odds(margin: Array, misfit: Array, free: Array, sizes: Sizes) -> Array:

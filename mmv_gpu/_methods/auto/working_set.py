@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 from mmv_gpu._core.fit import Fit, masked_gram, ridge_at, rounding_ridge, rows_in_use
 from mmv_gpu._core.problem import Problem
-from mmv_gpu._core.stepwise import stepwise
 from mmv_gpu._linalg.arrays import (
     at_least,
     cast,
@@ -14,8 +13,7 @@ from mmv_gpu._linalg.arrays import (
     spans,
     sum_groups,
 )
-from mmv_gpu._linalg.operations import is_compiled, suits_one_team
-from mmv_gpu._methods.auto.state import slots_of
+from mmv_gpu._methods.auto.state import Search, slots_of
 from mmv_gpu._sensing.base import BLOCK_ENTRIES
 from mmv_gpu._sensing.unit import UnitSensing
 from mmv_gpu.backend import Array, Backend
@@ -24,42 +22,27 @@ _FEW_OUTSIDERS = 16
 """Among incoherent columns, a useful move nearly always takes one of the best so many."""
 _LEAST_DISTANCE = 1e-4
 """In single precision, a smaller squared distance from a span is mostly rounding."""
-_LEAST_ESTIMATED_DISTANCE = 1e-2
+LEAST_ESTIMATED_DISTANCE = 1e-2
 """The same where the column norms are estimates, by whose error an overlap may even exceed 1."""
 
 
-def suits_compiled_exchange(problem: Problem) -> bool:
-    """Whether a compiled exchange is the way to search all of Φ."""
-    is_at_hand = problem.unit.is_small and is_compiled(problem.backend, stepwise)
-    return is_at_hand and _suits_one_team(problem)
-
-
-def _suits_one_team(problem: Problem) -> bool:
-    m, n = problem.sensing.shape
-    return suits_one_team(problem.backend, problem.batch, problem.y.shape[1] * m * n)
-
-
-def needs_working_set(problem: Problem, fit: Fit) -> bool:
-    """Among incoherent columns a narrow table also pays on a small Φ, where moves are dear."""
-    if not problem.unit.is_small:
-        return True
-    if is_compiled(problem.backend, stepwise):
-        pays = not _suits_one_team(problem)
-    else:
-        width = fit.groups.shape[1]
-        pays = problem.groups > 6 * (width + _FEW_OUTSIDERS) and width > 1
-    return bool(pays and problem.unit.is_incoherent.all())
+def needs_working_set(search: Search, problem: Problem, fit: Fit) -> bool:
+    """On a small Φ it must be several times narrower, to repay its products and its copy."""
+    if search.route.working_set == "none":
+        return False
+    width = fit.groups.shape[1]
+    return not problem.unit.is_small or problem.groups > 6 * (width + _FEW_OUTSIDERS)
 
 
 class WorkingSet(NamedTuple):
     groups: Array  # (B, ·): a fit's slots and then others; −1 stands for a column of zeros
 
     @classmethod
-    def around(cls, problem: Problem, fit: Fit) -> "WorkingSet":
+    def around(cls, search: Search, problem: Problem, fit: Fit) -> "WorkingSet":
         backend, xp, (m, _) = problem.backend, problem.backend.xp, problem.sensing.shape
         # An operator pays a product for each column, where a matrix only copies it.
         columns = BLOCK_ENTRIES // (8 * m) if problem.unit.is_dense else 64
-        is_narrow = problem.unit.is_small or not _suits_one_team(problem)
+        is_narrow = search.route.working_set == "narrow"
         more = _FEW_OUTSIDERS if is_narrow else columns // problem.group_size
         more = max(fit.groups.shape[1] // 2, min(more, problem.groups // 2), 1)
         gains = outsider_gains(problem, fit)
@@ -111,7 +94,7 @@ def outsider_gains(problem: Problem, fit: Fit) -> Array:
         taken = xp.astype(fit.counts, gains.dtype) * size / (sensing.shape[0] + 1)
         distances = 1 - taken[:, None, None]
     else:
-        least = _LEAST_DISTANCE if problem.unit.has_gram else _LEAST_ESTIMATED_DISTANCE
+        least = _LEAST_DISTANCE if problem.unit.has_gram else LEAST_ESTIMATED_DISTANCE
         distances = at_least(backend, xp.abs(1 - _overlaps(problem, fit.groups)), least)
     if problem.ridge is not None:
         distances = distances + cast(backend, problem.ridge, gains.dtype)

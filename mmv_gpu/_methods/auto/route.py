@@ -1,0 +1,212 @@
+"""The route of a search, decided once from Φ's kind and the sizes, with the limits that decide it.
+
+Work is counted in multiply-adds and never timed, so that the same call gives the same answer.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.stepwise import stepwise
+from mmv_gpu._linalg.arrays import HostArray
+from mmv_gpu._linalg.operations import is_compiled, suits_one_team
+from mmv_gpu._methods.auto.count import Criterion
+from mmv_gpu._methods.auto.stop_rule import CLEAR, CROWDED, SUSPECT, UNSURE
+
+_DISTANCE_FOR_SINGLE = 0.01
+"""Columns with neighbours at a smaller squared distance need double precision to be told apart."""
+_CACHED_ENTRIES = 2**20
+"""On a Φ of up to this size, a compiled exchange adds rows faster than the kernel ranks them."""
+_FEW_MEASUREMENTS = 64
+"""Up to here ΦΦᴴ is too unlike a multiple of I to go without its factor, and moves are cheap."""
+FEW_GROUPS = 24
+"""Among so few groups every one begins a start, so that the best pair is sure to be found."""
+_MOST_ELIMINATED = 256
+"""Columns; backward elimination costs their cube."""
+_ENTRIES_OF_A_COPY = 2**24
+"""The largest Φ that a stage weighs or whitens whole. On a larger one it would take minutes."""
+_DEAREST_TRY = 4e9
+"""Work for one stage on one problem: some tenths of a second. All stages take about a second."""
+_DEAREST_IN_OPENINGS = 8
+"""On a large problem a stage may cost so many times the opening instead."""
+_STARTS = 6
+"""Of multistart: enough to leave most local minima."""
+_AMPLE_ROUNDS = 4
+"""Of multistart, where it is cheap or the effort is thorough."""
+_LONG_RUN = (10, 10, 20, 20, 30, 30, 40)
+"""The steps of an iteration between tries of its ranking."""
+_HALVED = 0.5
+"""The win of a stage that looks for missed rows. Any start may shave a little off any fit."""
+ANY_SAVING = 1 - 1e-6
+"""The win of a stage that looks for the very best of several close fits."""
+
+
+class Stage(NamedTuple):
+    """A later stage. `search.py` knows what each name does."""
+
+    name: str
+    verdict: int  # it is due where the verdict is at least this
+    work: float  # for one problem
+    rounds: tuple[int, ...] = ()  # the steps, or the starts, in each
+    first_steps: int = 0  # the iterations that it needs to begin
+    winning_share: float = _HALVED  # a try wins if it leaves less of the misfit
+    is_too_dear: bool = False  # if so, the doubtful fits are left as they are
+
+
+class Route(NamedTuple):
+    """How the problems of one kind are searched."""
+
+    is_incoherent: bool  # whether Φ's columns correlate little more than Gaussian ones
+    needs_double: bool  # whether even a first pass is in double precision
+    has_compiled_exchange: bool  # whether compiled code searches all of Φ, a problem at a time
+    exchange_is_quick: bool  # whether a pass costs less than the kernel's steps, or a fit's check
+    working_set: str  # "none", "narrow" or "wide": the columns that a later pass is held to
+    opening: str  # "forward selection", "exchange" or "kernel"
+    kernel_steps: int
+    kernel_whitens: bool
+    opening_work: float  # for one problem
+    stages: tuple[Stage, ...]
+
+    def __str__(self) -> str:
+        opening = self.opening
+        if opening == "kernel":
+            opening = f"{self.kernel_steps} steps of the kernel"
+        stages = [stage.name + " (too dear)" * stage.is_too_dear for stage in self.stages]
+        return (
+            f"{'incoherent' if self.is_incoherent else 'coherent'} columns; opening: {opening}; "
+            f"first pass: {'double' if self.needs_double else 'single'} precision; "
+            f"working set: {self.working_set}; later stages: {', '.join(stages) or 'none'}"
+        )
+
+
+def matrix_kinds(problem: Problem) -> HostArray:
+    """(B or 1,): equal for the problems whose matrices call for the same route."""
+    unit = problem.unit
+    traits = [unit.is_incoherent, unit.is_fine_grid, unit.neighbour_distance > _DISTANCE_FOR_SINGLE]
+    return np.packbits(traits, axis=0)[0]
+
+
+def choose_route(problem: Problem, criterion: Criterion, effort: str) -> Route:
+    """For a unit-scale batch whose matrices are all of one kind."""
+    backend = problem.backend
+    unit = problem.unit
+    m, n = unit.shape
+    channels = problem.y.shape[1]
+    signals = criterion.sizes.signals
+    is_incoherent = bool(unit.is_incoherent[0])
+    needs_double = bool(unit.neighbour_distance[0] <= _DISTANCE_FOR_SINGLE)
+    needs_double |= problem.options.group_size > 1 and not is_incoherent
+
+    suits_a_team = suits_one_team(backend, problem.batch, channels * m * n)
+    has_compiled_exchange = unit.is_small and is_compiled(backend, stepwise) and suits_a_team
+    exchange_is_quick = has_compiled_exchange and (m * n <= _CACHED_ENTRIES or signals < 3)
+    if unit.is_small:  # among incoherent columns a narrow table pays wherever moves are dear
+        working_set = "narrow" if is_incoherent and not has_compiled_exchange else "none"
+    else:
+        working_set = "wide" if suits_a_team else "narrow"
+
+    if effort == "greedy":
+        opening = "forward selection"
+    elif m < n and is_incoherent and not exchange_is_quick:
+        opening = "kernel"
+    else:
+        opening = "exchange"
+    kernel_steps = _kernel_steps(problem, signals)
+    work = _Work.of(problem, criterion)
+    opening_work = work.exchange + (opening == "kernel") * kernel_steps * work.kernel_step
+    stages: list[Stage] = []
+    if effort != "greedy":
+        dearest = max(_DEAREST_TRY, _DEAREST_IN_OPENINGS * opening_work)
+        stages = _stages(problem, effort, work, np.inf if effort == "thorough" else dearest)
+    return Route(
+        is_incoherent=is_incoherent,
+        needs_double=needs_double,
+        has_compiled_exchange=has_compiled_exchange,
+        exchange_is_quick=exchange_is_quick,
+        working_set=working_set,
+        opening=opening,
+        kernel_steps=kernel_steps,
+        kernel_whitens=m <= _FEW_MEASUREMENTS,
+        opening_work=opening_work,
+        stages=tuple(stages),
+    )
+
+
+def _kernel_steps(problem: Problem, signals: int) -> int:
+    steps = 3 if signals >= 8 else 5 if signals >= 3 else 10  # more signals show the rows sooner
+    if problem.sparsity is None:  # it has to learn the count too
+        return steps + 2
+    return steps if problem.unit.is_small else steps + 1  # there, a missed row is dear to mend
+
+
+class _Work(NamedTuple):
+    """Of the parts that stages are made of, for one problem."""
+
+    exchange: float  # ΦᴴY, and K additions and drops that each update (K + 2J)·N entries
+    kernel_step: float  # two products with Φ
+    bayes_step: float  # ΦΓΦᴴ, and Φ whitened by it
+
+    @classmethod
+    def of(cls, problem: Problem, criterion: Criterion) -> "_Work":
+        m, n = problem.unit.shape
+        channels = problem.y.shape[1]
+        signals = min(problem.y.shape[2], m)
+        rows = int(criterion.limits(problem).usual.max()) * problem.options.group_size
+        return cls(
+            exchange=channels * n * (m * signals + 2.0 * rows * (rows + 2 * signals)),
+            kernel_step=2.0 * channels * m * n * signals,
+            bayes_step=2.0 * channels * m * m * n,
+        )
+
+    def of_rounds(self, step: float, rounds: tuple[int, ...]) -> float:
+        """Of an iteration whose ranking goes to the exchange after each round."""
+        return sum(rounds) * step + len(rounds) * self.exchange
+
+
+def _stages(problem: Problem, effort: str, work: _Work, dearest: float) -> list[Stage]:
+    """What follows the opening, cheapest first. `benchmarks/ablation.py` measures each."""
+    unit = problem.unit
+    m, n = unit.shape
+    is_incoherent = bool(unit.is_incoherent[0])
+    has_other_starts = unit.is_small and effort != "fast"
+    has_multistart = has_other_starts and (m <= _FEW_MEASUREMENTS or not is_incoherent)
+    is_tiny = has_multistart and problem.groups <= FEW_GROUPS
+    may_copy = m * n <= _ENTRIES_OF_A_COPY and effort != "fast"
+    stages = []
+    if may_copy and unit.has_gram and not is_incoherent:
+        price = 2 * work.bayes_step + 4 * work.exchange
+        stages.append(Stage("whitening", SUSPECT, price, first_steps=1))
+    if has_multistart:
+        starts: tuple[int, ...] = (_STARTS,)
+        if is_tiny or effort == "thorough":
+            starts = (min(FEW_GROUPS, problem.groups),) * _AMPLE_ROUNDS
+        # Among few and similar columns, a better pair that no single move finds is common.
+        verdict = CLEAR if is_tiny and not is_incoherent else SUSPECT
+        share = ANY_SAVING if is_tiny else _HALVED
+        price = sum(starts) * work.exchange
+        stages.append(Stage("multistart", verdict, price, starts, 1, winning_share=share))
+    if has_other_starts and problem.options.group_size == 1 and n > 2 and unit.is_fine_grid[0]:
+        stages.append(Stage("shifts", CLEAR, 16 * work.exchange, winning_share=ANY_SAVING))
+    if has_other_starts and n <= min(m, _MOST_ELIMINATED):
+        stages.append(Stage("backward elimination", SUSPECT, problem.y.shape[1] * 2.0 * n**3))
+    if is_tiny:  # message passing rests on averages over many columns
+        return stages
+
+    stages.append(_vamp(UNSURE if has_multistart else SUSPECT, effort, work, dearest))
+    if may_copy and unit.is_dense:
+        for name, rounds in (("M-SBL", _LONG_RUN[:3]), ("expectation propagation", _LONG_RUN)):
+            price = work.of_rounds(work.bayes_step, rounds)
+            stages.append(Stage(name, CROWDED, price, rounds, rounds[0]))
+    # The main rescue is never left out, only cut short.
+    return [
+        stage._replace(is_too_dear=stage.work > dearest and stage.name != "VAMP")
+        for stage in stages
+    ]
+
+
+def _vamp(verdict: int, effort: str, work: _Work, dearest: float) -> Stage:
+    rounds = _LONG_RUN[:2] if effort == "fast" else _LONG_RUN
+    while len(rounds) > 2 and work.of_rounds(work.kernel_step, rounds) > dearest:
+        rounds = rounds[:-1]
+    return Stage("VAMP", verdict, work.of_rounds(work.kernel_step, rounds), rounds, rounds[0])
