@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import InitVar, dataclass
+from dataclasses import Field, InitVar, dataclass, fields
 from enum import IntEnum
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -40,35 +40,36 @@ class ConvergenceWarning(UserWarning):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """The answer to one problem or to a batch of B. Arrays are where `y` was.
+    """The answer to one problem or to a batch, whose axes are written "...".
 
-    A solve produces `rows` and `values`; `solution` and `support` are made from them when first
-    read, and kept. For one problem `residual` is a float, `iterations` an int and `status` a
-    `Status`.
+    Arrays are where `y` was. A solve produces `rows` and `values`; `solution` and `support` are
+    made from them when first read, and kept, but not pickled. For one problem `residual` is a
+    float, `iterations` an int and `status` a `Status`.
     """
 
     solution: Array
-    """(N,), (N, J) or (B, N, J); exactly zero off the support."""
+    """(N,), (N, J) or (..., N, J); exactly zero off the support."""
     support: Array
-    """Boolean, (N,) or (B, N)."""
+    """Boolean, (N,) or (..., N)."""
     residual: Array
-    """‖Y − ΦS‖ / ‖Y‖, or 0 for Y = 0; (B,) for a batch."""
+    """‖Y − ΦS‖ / ‖Y‖, or 0 for Y = 0; (...) for a batch."""
     iterations: Array
-    """Each problem's own count; (B,) for a batch."""
+    """Each problem's own count; (...) for a batch."""
     status: Array
-    """A `Status`; its values as an integer (B,) for a batch."""
+    """A `Status`; its values as an integer (...) for a batch."""
     method: str
     device: str
     """Where the work was done, such as "cpu" or "cuda:0"."""
     history: Mapping[str, Array] | None = None
-    """If asked for: per-iteration values, (iterations,) or (B, most iterations) padded with NaN."""
+    """If asked for: per-iteration values, (iterations,), or (..., the most) padded with NaN."""
     _runs_on = False  # no field: stored results lack it, and programs list the fields
+    _is_from_rows = False  # likewise: whether `solution` and `support` can be made again
     _rivals = None  # likewise: for a lone problem's doubtful rows, the likeliest other
 
     if TYPE_CHECKING:
         probability: Array | None = None
-        """If asked for: each row's chance of being nonzero, (N,) or (B, N)."""
-    else:  # no field either, but the constructor takes it and `dataclasses.replace` keeps it
+        """If asked for: each row's chance of being nonzero, (N,) or (..., N)."""
+    else:  # a field only of the results that have it; see `_Fields`
         probability: InitVar[Array | None] = None
 
         def __post_init__(self, probability: Array | None) -> None:
@@ -76,30 +77,26 @@ class Result:
 
     @property
     def rows(self) -> Array:
-        """The nonzero rows in rising order: (K,), or (B, W) padded with −1."""
+        """The nonzero rows in rising order: (K,), or (..., W) padded with −1."""
         return self._sparse[0]
 
     @property
     def values(self) -> Array:
-        """Those rows of the solution: (K,), (K, J), or (B, W, J) with zeros in the padding."""
+        """Those rows of the solution: (K,), (K, J), or (..., W, J) with zeros in the padding."""
         return self._sparse[1]
 
     @cached_property
     def _sparse(self) -> tuple[Array, Array]:
         """Of a result that a program has built, or that was stored before these existed."""
-        home, shape = _home_of(self.solution), self._shape
-        with home.context():
-            used, dense = home.asarray(self.support), home.asarray(self.solution)
-            is_batch, (*_, n), columns = used.ndim == 2, used.shape, shape[used.ndim :]
-            used = used if is_batch else used[None, :]
-            dense = home.xp.reshape(dense, (used.shape[0], n, math.prod(columns)))
-            rows, values = rows_and_values(home, dense, used)
-            rows = rows if is_batch else rows[0, :]
-            return rows, home.xp.reshape(values, (*rows.shape, *columns))
+        return sparse_form(self.solution, self.support)
 
     @cached_property
     def _shape(self) -> tuple[int, ...]:
         return tuple(self.solution.shape)
+
+    def __getstate__(self) -> dict[str, Any]:
+        made = ("solution", "support") if self._is_from_rows else ()
+        return {name: value for name, value in vars(self).items() if name not in made}
 
     if not TYPE_CHECKING:  # which would take every name for an attribute
 
@@ -114,8 +111,8 @@ class Result:
 
     def __repr__(self) -> str:
         rows = to_numpy(self.rows)
-        lines = self._describe_batch(rows) if rows.ndim == 2 else self._describe_one(rows)
-        if self.probability is not None and rows.shape[:-1] != (0,):
+        lines = self._describe_batch(rows) if rows.ndim > 1 else self._describe_one(rows)
+        if self.probability is not None and 0 not in rows.shape[:-1]:
             lines |= self._describe_doubts(rows, to_numpy(self.probability))
         if self._runs_on:
             lines["note"] = _RUNS_ON
@@ -133,12 +130,12 @@ class Result:
         }
 
     def _describe_batch(self, rows: HostArray) -> dict[str, str]:
-        if not len(rows):
+        if 0 in rows.shape[:-1]:
             return {"problems": "0"}
-        counts = np.bincount(to_numpy(self.status), minlength=len(Status))
+        counts = np.bincount(to_numpy(self.status).ravel(), minlength=len(Status))
         return {
-            "problems": str(len(rows)),
-            "rows": f"{_extent((rows >= 0).sum(axis=1), 'd')} of {self._shape[1]}",
+            "problems": "×".join(map(str, rows.shape[:-1])),
+            "rows": f"{_extent((rows >= 0).sum(axis=-1), 'd')} of {self._shape[rows.ndim - 1]}",
             "residual": _extent(to_numpy(self.residual), ".3g"),
             "status": ", ".join(f"{counts[one]} {one.name}" for one in Status if counts[one]),
             "iterations": _extent(to_numpy(self.iterations), "d"),
@@ -146,8 +143,8 @@ class Result:
 
     def _describe_doubts(self, rows: HostArray, chances: HostArray) -> dict[str, str]:
         is_doubtful = (np.take_along_axis(chances, rows, axis=-1) < DOUBTFUL) & (rows >= 0)
-        if rows.ndim == 2:
-            return {"doubtful": f"{_extent(is_doubtful.sum(axis=1), 'd')} of those rows"}
+        if rows.ndim > 1:
+            return {"doubtful": f"{_extent(is_doubtful.sum(axis=-1), 'd')} of those rows"}
         rivals: dict[int, int] = self._rivals or {}
 
         def named(row: int) -> str:
@@ -166,21 +163,64 @@ class Result:
         return lines
 
 
+class _Fields:
+    """What `dataclasses.fields` and `asdict` find: `probability` too, in a result that has it.
+
+    Programs rely on the list that the class and other results give, which lacks it.
+    """
+
+    @dataclass
+    class _Later:
+        probability: Array | None = None
+
+    def __init__(self) -> None:
+        self._plain = Result.__dataclass_fields__
+        self._with_probability = self._plain | {one.name: one for one in fields(self._Later)}
+
+    def __get__(self, result: Result | None, kind: type[Result]) -> dict[str, Field[Any]]:
+        if result is None or result.probability is None:
+            return self._plain
+        return self._with_probability
+
+
+Result.__dataclass_fields__ = _Fields()  # type: ignore[assignment]
+
+
 def from_rows(
     kind: type[Result],
     shape: tuple[int, ...],
     rows: Array,
     values: Array,
     runs_on: bool,
-    **fields: Any,
+    **others: Any,
 ) -> Result:
-    """The result whose solution has that `shape`, with its other `fields`.
+    """The result whose solution has that `shape`, and whose other fields are `others`.
 
     If its count `runs_on`, the printed form points to the other counts.
     """
     result = object.__new__(kind)
-    vars(result).update(fields, _shape=shape, _sparse=(rows, values), _runs_on=runs_on)
+    others["_shape"] = shape
+    others["_sparse"] = rows, values
+    others["_runs_on"] = runs_on
+    others["_is_from_rows"] = True
+    result.__dict__.update(others)
     return result
+
+
+def sparse_form(solution: Array, support: Array) -> tuple[Array, Array]:
+    """The `rows` and `values` of a result with this `solution` and `support`."""
+    home = _home_of(solution)
+    xp = home.xp
+    with home.context():
+        used = home.asarray(support)
+        dense = home.asarray(solution)
+        *batch_shape, n = used.shape
+        columns = tuple(dense.shape[used.ndim :])
+        batch = math.prod(batch_shape)
+        dense = xp.reshape(dense, (batch, n, math.prod(columns)))
+        rows, values = rows_and_values(home, dense, xp.reshape(used, (batch, n)))
+        shape = (*batch_shape, rows.shape[1])
+        return xp.reshape(rows, shape), xp.reshape(values, (*shape, *columns))
 
 
 def dense_array(rows: Array, entries: Array, n: int) -> Array:
@@ -196,8 +236,9 @@ def dense_array(rows: Array, entries: Array, n: int) -> Array:
     with home.context():
         if 0 in rows.shape:
             return home.xp.zeros(shape, dtype=entries.dtype, device=home.device)
-        if rows.ndim == 1:
-            rows, entries = rows[None, :], entries[None, ...]
+        width = rows.shape[-1]
+        entries = home.xp.reshape(entries, (-1, width, *entries.shape[rows.ndim :]))
+        rows = home.xp.reshape(rows, (-1, width))
         return home.xp.reshape(scatter(home, entries, rows, rows >= 0, n), shape)
 
 
@@ -206,5 +247,6 @@ def _home_of(array: Array) -> Backend:
 
 
 def _extent(values: HostArray, style: str) -> str:
-    low, high = format(values.min(), style), format(values.max(), style)
+    low = format(values.min(), style)
+    high = format(values.max(), style)
     return low if low == high else f"{low} to {high}"

@@ -1,10 +1,13 @@
 """The public doors: `solve`, `solve_jsm2`, `solve_path` and `Solver`."""
 
+import warnings
 from functools import cached_property
 from typing import Any
 
+from mmv_gpu._call.edits import Watch
 from mmv_gpu._call.inputs import Input, read_y
 from mmv_gpu._call.job import Job
+from mmv_gpu._call.labels import tables_among, warn_of_labels
 from mmv_gpu._call.matrices import Matrices
 from mmv_gpu._call.request import read_request
 from mmv_gpu._devices import repays_a_gpu
@@ -22,7 +25,7 @@ def solve(
     backend: str | None = None,
     max_iter: int | None = None,
     tol: float | None = None,
-    start: Array | None = None,
+    start: Array | Result | None = None,
     noise_std: Array | float | None = None,
     false_alarm: float | None = None,
     weights: Array | None = None,
@@ -41,9 +44,10 @@ def solve(
     """Find S with few nonzero rows such that y ≈ phi @ S.
 
     Args:
-        phi: (M, N), shared by a batch, or (B, M, N); real or complex, wide or tall. A sparse
-            matrix also serves, or an operator with `shape`, `dtype`, `matvec` and `rmatvec`.
-        y: (M,), (M, J) or (B, M, J). The solution is (N,), (N, J) or (B, N, J). The masked
+        phi: (M, N), shared by a batch, or (..., M, N) with batch axes that broadcast against those
+            of `y`; real or complex, wide or tall. A sparse matrix also serves, or an operator with
+            `shape`, `dtype`, `matvec` and `rmatvec`.
+        y: (M,), (M, J) or (..., M, J). The solution is (N,), (N, J) or (..., N, J). The masked
             entries of a masked array are missing.
         sparsity: The most nonzero rows: one number, one per problem, or None to find it.
             "dominant" finds only the rows that stand out from the model's own error.
@@ -54,13 +58,13 @@ def solve(
         backend: None, "numpy", "cupy", "torch", or a plug-in's name.
         max_iter: The most iterations for a problem.
         tol: The method's stopping tolerance. For "auto", a relative residual that is good enough.
-        start: A first guess, shaped like the solution.
+        start: A first guess, shaped like the solution, or an earlier `Result`.
         noise_std: The standard deviation of an entry of the noise; one number or one per problem.
             With `weights` or `noise_cov`, that of the weighted and whitened noise.
         false_alarm: Where the count is found, the chance that a row of pure noise is kept: 0.01
             unless given. A higher level keeps weaker rows, which suits denoising.
-        weights: (M,), (M, J) or (B, M, J): the fit minimises Σ weights·|y − phi @ S|². Zero means
-            missing, and only there may `y` and the rows of `phi` hold NaN or masked entries.
+        weights: (M,), (M, J) or (..., M, J): the fit minimises Σ weights·|y − phi @ S|². Zero
+            means missing, and only there may `y` and the rows of `phi` hold NaN or a mask.
         noise_cov: The covariance of a column of the noise, up to a factor: (M, M), or (M,) for a
             diagonal. If it is singular, the directions without variance are left out of the fit.
         nonnegative: Whether S has no negative entry.
@@ -98,8 +102,8 @@ def solve_jsm2(
 ) -> Result:
     """Find S with few nonzero rows such that y[:, j] ≈ phis[j] @ S[:, j] for every column j.
 
-    `phis` is (J, M, N), shared by a batch, (B, J, M, N), or a list of J sparse matrices or
-    operators; `y` is (M, J) or (B, M, J). The other arguments and the result are those of
+    `phis` is (J, M, N), shared by a batch, (..., J, M, N), or a list of J sparse matrices or
+    operators; `y` is (M, J) or (..., M, J). The other arguments and the result are those of
     `solve`, with `method` "auto" or "admm".
     """
     return _job(phis, y, sparsity, device, backend, options, jsm2=True).run()
@@ -136,27 +140,38 @@ def _job(
     """The checked call, for a Φ that serves it alone."""
     given = read_y(y)
     matrices = Matrices(phi, device, backend, jsm2=jsm2, y_home=given.home, y_shape=given.shape)
-    return Job(matrices, read_request(matrices, given, sparsity, path, **options))
+    request = read_request(matrices, given, sparsity, path, **options)
+    warn_of_labels(tables_among({"phi": phi, "y": y, **options}), stacklevel=3)
+    return Job(matrices, request)
 
 
 class Solver:
-    """Moves `phi` to the device once, and keeps its factors from one solve to the next.
+    """Moves `phi` to the device once, and keeps its factors and plans from one solve to the next.
 
     The arguments are those of `solve`. A `phi` of more than about four million entries, or an
-    operator, is not copied: leave it unchanged while the solver is in use. A pickled solver holds
-    `phi` and where to work, but no factors. `phi` may have NaN or masked entries: each solve checks
-    that their rows have weight zero.
+    operator, is not copied: leave it unchanged while the solver is in use. A solve warns if it
+    sees that `phi` was changed in place. A pickled solver holds `phi` and where to work, but no
+    factors. `phi` may have NaN or masked entries: each solve checks that their rows have weight
+    zero. Threads may share a solver.
     """
 
     def __init__(self, phi: Array, *, device: object = None, backend: str | None = None) -> None:
         self._placement: dict[str, Any] = {"device": device, "backend": backend}
-        self._matrices = matrices = Matrices(phi, device, backend, lasting=True)
+        self._tables = tables_among({"phi": phi})
+        self._prepare(phi)
+
+    def _prepare(self, phi: Array) -> None:
+        matrices = Matrices(phi, **self._placement, lasting=True)
         worker = matrices.backend
         with worker._working_for(matrices.input.home), worker.context():
             dtype = matrices.working_dtype(*matrices.promote())
-            if matrices.is_surely_finite(dtype) and not matrices.shape.per_problem:
-                matrices.place(dtype, slice(0, 1))
+            if matrices.is_surely_finite(dtype) and not matrices.shape.is_stack:
+                matrices.place(dtype)
             worker.synchronize()  # a solve may come on another stream
+        self._chose_a_gpu = str(self._placement["device"]) == "auto" and worker.label != "cpu"
+        self._matrices = matrices
+        vars(self).pop("_on_host", None)
+        self._watch = Watch.of(phi, matrices)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"phi": self._matrices.given, **self._placement}
@@ -165,18 +180,35 @@ class Solver:
         Solver.__init__(self, **state)
 
     def solve(self, y: Array, sparsity: Array | int | str | None = None, **options: Any) -> Result:
-        """Solve for `y`, (M,), (M, J) or (B, M, J), with the keywords of `mmv_gpu.solve`."""
-        if placement := sorted(options.keys() & {"device", "backend"}):
-            raise TypeError(f"{placement[0]} is fixed with phi: pass it to Solver(...)")
+        """Solve for `y`, (M,), (M, J) or (..., M, J), with the keywords of `mmv_gpu.solve`."""
+        for name in self._placement:
+            if name in options:
+                raise TypeError(f"{name} is fixed with phi: pass it to Solver(...)")
+        if self._watch is not None and self._watch.has_changed():
+            self._follow_change(self._watch.phi)
         given = read_y(y)
-        matrices = self._on_host if self._is_better_on_host(given) else self._matrices
-        return Job(matrices, read_request(matrices, given, sparsity, **options)).run()
+        matrices = self._matrices
+        if self._chose_a_gpu and self._is_better_on_host(given):
+            matrices = self._on_host
+        request = read_request(matrices, given, sparsity, **options)
+        if options or given.array is not y:  # else no table has come
+            warn_of_labels(self._tables | tables_among({"y": y, **options}), stacklevel=2)
+        return Job(matrices, request).run()
+
+    def _follow_change(self, phi: Array) -> None:
+        if self._matrices.is_copied:
+            outcome = (
+                "It goes on with the copy that it made then; make a new Solver for the new phi"
+            )
+        else:
+            self._prepare(phi)
+            outcome = "It keeps no copy of such a phi, and so has prepared the new one afresh"
+        message = f"phi was changed in place after this Solver was made. {outcome}."
+        warnings.warn(message, UserWarning, stacklevel=3)
 
     def _is_better_on_host(self, y: Input) -> bool:
-        """Whether "auto" moved Φ to a GPU, and `solve` would not have for this `y`."""
+        """Whether `solve` would have left Φ on the host for this `y`."""
         matrices = self._matrices
-        if str(self._placement["device"]) != "auto" or matrices.backend.label == "cpu":
-            return False
         from_host = matrices.input.home.label == y.home.label == "cpu"
         return from_host and not repays_a_gpu(matrices.shape.given, y.shape)
 

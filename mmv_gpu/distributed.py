@@ -5,19 +5,23 @@ import uuid
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from itertools import accumulate, pairwise
 from operator import getitem
 from typing import Any
 
 import numpy as np
 
+from mmv_gpu._call.batch_axes import BatchAxes
 from mmv_gpu._call.inputs import is_operator, read_y
 from mmv_gpu._call.shapes import PhiShape, Shapes
+from mmv_gpu._call.start import check_start_shape
+from mmv_gpu._call.strides import repeating_axes
 from mmv_gpu._call.weights import check_weights_shape, is_per_problem
 from mmv_gpu._core.settings import is_dominant, read_noise_std, read_sparsity
 from mmv_gpu._devices import to_numpy
 from mmv_gpu._linalg.arrays import spans
-from mmv_gpu._result import ConvergenceWarning, Result, Status, dense_array, from_rows
+from mmv_gpu._result import ConvergenceWarning, Result, Status, from_rows, sparse_form
 from mmv_gpu._system.extras import require_extra
 from mmv_gpu.backend import Array
 
@@ -27,7 +31,14 @@ import dask  # noqa: E402
 import dask.array as da  # noqa: E402
 from distributed import Client, as_completed  # noqa: E402
 
-from mmv_gpu._fields.worker import SMALL_FIELDS, Station, solve_piece, widened  # noqa: E402
+from mmv_gpu._fields.worker import (  # noqa: E402
+    SMALL_FIELDS,
+    Station,
+    dense_block,
+    solve_piece,
+    sparse_piece,
+    widened,
+)
 
 __all__ = ["solve"]
 
@@ -43,8 +54,9 @@ def solve(
 
     Args:
         client: A `dask.distributed.Client`.
-        phi: (M, N), sent to each worker and factored there once, or (B, M, N).
-        y: (B, M, J), in memory or a Dask array.
+        phi: (M, N), sent to each worker and factored there once, or (..., M, N) with batch axes
+            that broadcast against those of `y`.
+        y: (..., M, J), in memory or a Dask array.
         sparsity: One number, one per problem, None to find it, or "dominant".
         **options: The keywords of `mmv_gpu.solve` but for `history` and `progress`. `device`,
             `backend` and `memory_limit` apply to each worker.
@@ -59,16 +71,23 @@ def solve(
     for name in ("history", "progress"):
         if options.pop(name, False):
             raise ValueError(f"{name}=True is not available on a cluster; mmv_gpu.solve has it")
-    phi, y = phi if is_operator(phi) else _read("phi", phi), _read("y", y)
-    shapes = Shapes(PhiShape(tuple(phi.shape), jsm2=False), y.shape)
-    own = _take_per_problem(shapes, phi, y, sparsity, options)
+    y = _read("y", y)
+    repeats: tuple[int, ...] = ()
+    if not is_operator(phi):
+        phi = _read("phi", phi)
+        repeats = repeating_axes(phi, phi.ndim - 2)
+    shapes = Shapes(PhiShape(tuple(phi.shape), False, repeats), y.shape)
+    own = _take_per_problem(shapes, y, sparsity, options)
     placement = {name: options.pop(name, None) for name in ("device", "backend")}
     if (noise_cov := options.pop("noise_cov", None)) is not None:
         noise_cov = _computed(_read("noise_cov", noise_cov))
-    station = Station(None if shapes.phi.per_problem else _computed(phi), placement, noise_cov)
+    station = Station(None if shapes.phi.is_stack else _computed(phi), placement, noise_cov)
 
-    pieces = _plan_pieces(shapes, y, workers=len(client.nthreads()))
-    with _running(client, station, pieces, own, options) as futures:
+    pieces = _plan_pieces(shapes, own["y"], workers=len(client.nthreads()))
+    parts = {name: _cut(array, pieces) for name, array in own.items()}
+    if shapes.phi.is_stack:
+        parts["phi"] = _matrices_for(pieces, shapes, phi)
+    with _running(client, station, pieces, parts, options) as futures:
         summaries = _summaries(client, futures)
         width = max(one["width"] for one in summaries)
         dtype = summaries[0]["dtype"]
@@ -86,6 +105,7 @@ def solve(
 
     fields |= {name: np.concatenate([one[name] for one in summaries]) for name in SMALL_FIELDS}
     _warn(summaries, fields["status"])
+    fields = {name: shapes.axes.split(np, array) for name, array in fields.items()}
     return from_rows(
         _ClusterResult if isinstance(y, da.Array) else Result,
         shapes.solution,
@@ -101,14 +121,35 @@ def solve(
 class _ClusterResult(Result):
     """Never fetches the rows, which may be larger than the client's memory."""
 
-    def _dense(self, entries: Array) -> Array:
-        def block(rows: Array, part: Array) -> Array:
-            shape = (len(part), self._shape[1], *part.shape[2:])
-            return da.from_delayed(
-                dask.delayed(dense_array)(rows, part, shape[1]), shape, part.dtype
-            )
+    @cached_property
+    def _sparse(self) -> tuple[Array, Array]:
+        """Of a result that `dataclasses.replace` has made."""
+        if not isinstance(self.solution, da.Array):
+            return sparse_form(self.solution, _computed(self.support))
+        axes = BatchAxes(self._shape[:-2])
+        solution = axes.merged(np, self.solution, 2)
+        support = axes.merged(np, da.asarray(self.support), 1)
+        width = int(support.sum(axis=1).max().compute()) if axes.size else 0
+        solution = solution.rechunk({1: -1, 2: -1})
+        support = support.rechunk((solution.chunks[0], -1))
+        rows = []
+        values = []
+        for dense, used in zip(solution.blocks, support.blocks, strict=True):
+            piece = dask.delayed(sparse_piece)(dense, used)
+            rows.append(_lazy_field(piece, len(dense), "rows", (width,), np.int64))
+            shape = (width, dense.shape[2])
+            values.append(_lazy_field(piece, len(dense), "values", shape, dense.dtype))
+        return axes.split(np, da.concatenate(rows)), axes.split(np, da.concatenate(values))
 
-        return da.concatenate(list(map(block, self.rows.blocks, entries.blocks)))
+    def _dense(self, entries: Array) -> Array:
+        n = self._shape[-2]
+        last = self.rows.ndim - 1
+        # Each block holds whole problems, so the rows are the only axis that changes.
+        entries = entries.rechunk((*self.rows.chunks[:last], *entries.shape[last:]))
+        rows = self.rows[..., None] if entries.ndim > self.rows.ndim else self.rows
+        chunks = (*entries.chunks[:last], (n,), *entries.chunks[last + 1 :])
+        meta = np.empty((0,) * entries.ndim, entries.dtype)
+        return da.map_blocks(dense_block, rows, entries, n, last, chunks=chunks, meta=meta)
 
     def __repr__(self) -> str:
         shape = "×".join(map(str, self._shape))
@@ -130,47 +171,82 @@ def _computed(value: Any) -> Any:
     return value.compute() if isinstance(value, da.Array) else value
 
 
+def _merged(axes: BatchAxes, array: Array, inner: int) -> Array:
+    """With one batch axis. NumPy's `broadcast_to` would drop a mask."""
+    if not np.ma.isMaskedArray(array):
+        return axes.merged(np, array, inner)
+    mask = axes.merged(np, np.ma.getmaskarray(array), inner)
+    return np.ma.masked_array(axes.merged(np, array.data, inner), mask)
+
+
 def _take_per_problem(
-    shapes: Shapes, phi: Array, y: Array, sparsity: Any, options: dict[str, Any]
+    shapes: Shapes, y: Array, sparsity: Any, options: dict[str, Any]
 ) -> dict[str, Array]:
     """The arguments that are cut along with y, each (B, ...); `options` keeps the rest."""
     if not shapes.is_batch:
         raise ValueError(
-            f"y must be a batch, (B, M, J), not {y.shape}; mmv_gpu.solve takes a single problem"
+            f"y must be a batch, (..., M, J), not {y.shape}; mmv_gpu.solve takes a single problem"
         )
-    own = {"y": y, "phi": phi} if shapes.phi.per_problem else {"y": y}
+    axes = shapes.axes
+    own = {"y": _merged(axes, y, 2)}
     if is_dominant(sparsity):
         options["sparsity"] = sparsity
     elif sparsity is not None:
         most = min(shapes.phi.m + bool(options.get("sum_to_one")), shapes.phi.n)
-        own["sparsity"] = read_sparsity(_computed(sparsity), shapes.batch, most)
+        own["sparsity"] = _merged(axes, read_sparsity(_computed(sparsity), axes.shape, most), 0)
     if (noise_std := options.pop("noise_std", None)) is not None:
-        own["noise_std"] = read_noise_std(_computed(noise_std), shapes.batch)
-    if (start := options.pop("start", None)) is not None:
-        own["start"] = start = _read("start", start)
-        if start.shape != shapes.solution:
-            raise ValueError(f"start must have shape {shapes.solution}, not {start.shape}")
+        own["noise_std"] = _merged(axes, read_noise_std(_computed(noise_std), axes.shape), 0)
+    start = options.pop("start", None)
+    if isinstance(start, Result):
+        check_start_shape(start._shape, shapes)
+        own["start_rows"] = _merged(axes, _in_numpy(start.rows), 1)
+        own["start"] = _merged(axes, _read("start", start.values), 2)
+    elif start is not None:
+        start = _read("start", start)
+        check_start_shape(start.shape, shapes)
+        own["start"] = _merged(axes, start, 2)
     if (weights := options.pop("weights", None)) is not None:
         weights = _read("weights", weights)
         check_weights_shape(weights.shape, shapes)
         if is_per_problem(weights.shape):
-            own["weights"] = weights
+            own["weights"] = _merged(axes, weights, 2)
         else:
-            options["weights"] = _computed(weights)
+            options["weights"] = _computed(weights).reshape(weights.shape[-2:])
     return own
 
 
+def _in_numpy(array: Array) -> Array:
+    return array if isinstance(array, da.Array) else to_numpy(array)
+
+
 def _plan_pieces(shapes: Shapes, y: Array, workers: int) -> list[slice]:
-    """Spans of the batch, none of which crosses a boundary between the chunks of y."""
-    m, n = shapes.phi.m, shapes.phi.n
-    entries = (m + n) * shapes.columns + shapes.phi.per_problem * m * n
+    """Spans of the batch. None crosses from one chunk of y, or one shared matrix, to the next."""
+    entries = (shapes.phi.m + shapes.phi.n) * shapes.columns
+    if shapes.has_own_matrices:
+        entries += shapes.phi.m * shapes.phi.n
     share = math.ceil(shapes.batch / (_PIECES_PER_WORKER * max(workers, 1)))
     chunks = y.chunks[0] if isinstance(y, da.Array) else (shapes.batch,)
+    bounds = set(accumulate(chunks, initial=0))
+    if shapes.sharers > 1:
+        bounds.update(range(0, shapes.batch, shapes.sharers))
     return [
         slice(first + span.start, first + span.stop)
-        for first, last in pairwise(accumulate(chunks, initial=0))
+        for first, last in pairwise(sorted(bounds))
         for span in spans(last - first, min(share, _PIECE_ENTRIES // entries))
     ] or [slice(0, 0)]
+
+
+def _matrices_for(pieces: list[slice], shapes: Shapes, stack: Array) -> list[Any]:
+    """For each piece, the one matrix that its problems share, or else their own."""
+    distinct = shapes.phi.distinct_shape
+    stack = _merged(BatchAxes(distinct), stack[tuple(map(slice, distinct))], 2)
+    if not shapes.batch:
+        return [np.zeros((0, *stack.shape[1:]), stack.dtype)]
+    if shapes.has_own_matrices:
+        return _cut(stack, pieces)
+    each = _cut(stack, list(spans(len(stack), 1)))
+    each = [dask.delayed(one, traverse=False) for one in each]  # so that each travels once
+    return [each[span.start // shapes.sharers] for span in pieces]
 
 
 def _cut(array: Array, pieces: list[slice]) -> list[Any]:
@@ -185,15 +261,14 @@ def _running(
     client: Client,
     station: Station,
     pieces: list[slice],
-    own: dict[str, Array],
+    parts: dict[str, list[Any]],
     shared: dict[str, Any],
 ) -> Iterator[list[Any]]:
     """A future for each piece. The workers hold `station` until the block ends."""
     name = f"mmv-gpu-{uuid.uuid4().hex}"
-    parts = zip(*(_cut(array, pieces) for array in own.values()), strict=True)
     tasks = [
-        dask.delayed(solve_piece)(name, span, dict(zip(own, part, strict=True)), shared)
-        for span, part in zip(pieces, parts, strict=True)
+        dask.delayed(solve_piece)(name, span, {key: parts[key][at] for key in parts}, shared)
+        for at, span in enumerate(pieces)
     ]
     futures = []
     client.register_plugin(station, name=name)
@@ -226,9 +301,14 @@ def _on_workers(
     dtype: Any,
 ) -> Array:
     """The Dask array (B, *shape) that joins the pieces' arrays of that `name`."""
-    parts = (dask.delayed(widened)(future, name, shape[0]) for future in futures)
-    shapes = ((len(one["status"]), *shape) for one in summaries)
-    return da.concatenate([da.from_delayed(*one, dtype) for one in zip(parts, shapes, strict=True)])
+    sizes = (len(one["status"]) for one in summaries)
+    pairs = zip(futures, sizes, strict=True)
+    return da.concatenate([_lazy_field(piece, size, name, shape, dtype) for piece, size in pairs])
+
+
+def _lazy_field(piece: Any, size: int, name: str, shape: tuple[int, ...], dtype: Any) -> Array:
+    """The array (size, *shape) of that `name` in a piece that is on a worker."""
+    return da.from_delayed(dask.delayed(widened)(piece, name, shape[0]), (size, *shape), dtype)
 
 
 def _warn(summaries: list[dict[str, Any]], status: Array) -> None:

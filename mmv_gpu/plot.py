@@ -1,5 +1,6 @@
 """Pictures of a `Result`. Matplotlib, from the extra `plot`, is imported on first use."""
 
+import math
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -16,11 +17,16 @@ if TYPE_CHECKING:
 
 __all__ = ["convergence", "path", "row_energies"]
 
+_Index = int | tuple[int, ...]
+"""A place in a batch, with a number for each of its axes."""
+
 _MOST_MARKED_ITERATIONS = 50
 _LEAST_DRAWN_PROBABILITY = 0.001
 
 
-def row_energies(result: Result, ax: "Axes | None" = None, *, problem: int | None = None) -> "Axes":
+def row_energies(
+    result: Result, ax: "Axes | None" = None, *, problem: _Index | None = None
+) -> "Axes":
     """Draw Σⱼ|S[n, j]|² for each row n, with a marker on every row of the support.
 
     Probabilities, if the result has them, are bars against a second axis on the right.
@@ -50,7 +56,9 @@ def _draw_probabilities(ax: "Axes", chances: NDArray[Any]) -> None:
     right.set_ylabel("probability", color="C1")
 
 
-def convergence(result: Result, ax: "Axes | None" = None, *, problem: int | None = None) -> "Axes":
+def convergence(
+    result: Result, ax: "Axes | None" = None, *, problem: _Index | None = None
+) -> "Axes":
     """Draw the relative residual at each iteration of a solve that had `history=True`.
 
     `ax` defaults to the axes of a new figure, and is returned. `problem` picks one of a batch.
@@ -80,7 +88,8 @@ def path(result: Result, ax: "Axes | None" = None) -> "Axes":
     if not isinstance(result, Result):
         raise TypeError(f"result must be a Result from solve_path, not {type(result).__name__}")
     if result.rows.ndim != 2:
-        raise ValueError("this result holds one fit; solve_path gives one for every count")
+        held = "one fit" if result.rows.ndim == 1 else "a batch with several axes"
+        raise ValueError(f"this result holds {held}; solve_path gives one for every count")
     residuals = to_numpy(result.residual)
 
     ax = _axes(ax)
@@ -90,25 +99,32 @@ def path(result: Result, ax: "Axes | None" = None) -> "Axes":
     return _labelled(ax, "sparsity", "relative residual")
 
 
-def _problem_index(result: Result, problem: int | None) -> int | None:
-    """The place in the batch, or None if `result` is of one problem."""
+def _problem_index(result: Result, problem: _Index | None) -> tuple[int, ...]:
+    """The place in the batch; empty if `result` is of one problem."""
     if not isinstance(result, Result):
         raise TypeError(f"result must be a Result from solve, not {type(result).__name__}")
-    is_batch = result.rows.ndim == 2
-    count = result.rows.shape[0] if is_batch else 1
+    batch_shape = tuple(result.rows.shape[:-1])
+    shape = batch_shape or (1,)
+    held = "×".join(map(str, shape))
+    first = (0,) * len(shape)
+    example = f"problem={first if len(shape) > 1 else 0}"
     if problem is None:
-        if count != 1:
-            raise ValueError(f"this result holds {count} problems; pick one, as in problem=0")
-        problem = 0
-    if not isinstance(problem, Integral):
-        raise TypeError(f"problem must be a whole number, not {problem!r}")
-    if not -count <= problem < count:
-        raise IndexError(f"problem {problem} is out of range: this result holds {count}")
-    return int(problem % count) if is_batch else None
+        if math.prod(shape) != 1:
+            raise ValueError(f"this result holds {held} problems; pick one, as in {example}")
+        problem = first
+    index = problem if isinstance(problem, tuple) else (problem,)
+    if len(index) != len(shape) or not all(isinstance(one, Integral) for one in index):
+        raise TypeError(
+            f"problem must be a whole number for each batch axis, as in {example}, not {problem!r}"
+        )
+    places = list(zip(index, shape, strict=True))
+    if not all(-length <= one < length for one, length in places):
+        raise IndexError(f"problem {problem} is out of range: this result holds {held}")
+    return tuple(int(one % length) for one, length in places) if batch_shape else ()
 
 
-def _one_problem(array: Array, index: int | None) -> NDArray[Any]:
-    part = array if index is None else array[index, ...]
+def _one_problem(array: Array, index: tuple[int, ...]) -> NDArray[Any]:
+    part = array[(*index, ...)] if index else array
     return to_numpy(part.compute() if hasattr(part, "compute") else part)  # Dask's are lazy
 
 

@@ -4,17 +4,27 @@ import math
 import mmap
 import numbers
 from collections.abc import Callable
+from functools import partial
 from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mmv_gpu._call.batch_axes import BatchAxes
 from mmv_gpu._devices import home_of, is_numpy, load_adapter, move
 from mmv_gpu._linalg.arrays import HostArray, cast, dtype_for, is_complex, spans
 from mmv_gpu._sensing.sparse import is_sparse, to_scipy
 from mmv_gpu.backend import Array, Backend
 
 SCAN_ENTRIES = 2**20
+
+_NUMPY_FLOATS = {
+    np.dtype(np.float32): (False, False),
+    np.dtype(np.float64): (True, False),
+    np.dtype(np.complex64): (False, True),
+    np.dtype(np.complex128): (True, True),
+}
+"""Whether each is in double precision, and whether it is complex."""
 
 Members = slice | HostArray
 """Problems of the caller's batch: a whole piece, or the rising numbers of some."""
@@ -30,6 +40,8 @@ class Input(NamedTuple):
     complex_: bool
     missing: HostArray | None = None
     """The mask of a masked array."""
+    place: Callable[[int], tuple[int, ...]] | None = None
+    """If the first axis stands for the caller's batch axes: from an index on it to theirs."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -42,6 +54,18 @@ class Input(NamedTuple):
         while isinstance(owner, np.ndarray):
             owner = owner.base
         return isinstance(owner, mmap.mmap)
+
+    def merged(self, axes: BatchAxes, inner: int) -> "Input":
+        """With one batch axis, before its last `inner` axes, for all the problems of `axes`."""
+        own = self.shape[:-inner]
+        if own == (axes.size,) == axes.shape:
+            return self
+        with self.home.context():
+            array = axes.merged(self.home.xp, self.array, inner)
+        missing = self.missing
+        if missing is not None:
+            missing = axes.merged(np, missing, inner)
+        return self._replace(array=array, missing=missing, place=partial(axes.place, shape=own))
 
     def fetch(self, backend: Backend, dtype: Any, span: slice | None = None) -> Array:
         """The array, or a `span` of its first axis, on `backend` as `dtype`."""
@@ -65,11 +89,13 @@ class Input(NamedTuple):
 
 def is_operator(value: object) -> bool:
     """Whether `value` is a sparse matrix, or is known by its products as a LinearOperator is."""
-    return is_sparse(value) or hasattr(value, "matvec")
+    return type(value) is not np.ndarray and (is_sparse(value) or hasattr(value, "matvec"))
 
 
 def read_y(value: Any, name: str = "y") -> Input:
     """As `read_input`, but masked entries are allowed, and noted as missing."""
+    if type(value) is np.ndarray:
+        return read_input(name, value)
     if isinstance(value, list | tuple) and any(map(np.ma.is_masked, value)):
         value = np.ma.stack(value)
     if not np.ma.is_masked(value):
@@ -87,6 +113,8 @@ def read_with_gaps(name: str, value: Any) -> Input:
 
 def read_input(name: str, value: Any) -> Input:
     """`value` as an array of numbers. Integers count as double precision, half as single."""
+    if type(value) is np.ndarray and value.dtype in _NUMPY_FLOATS:  # nothing is left to ask
+        return Input(name, value, load_adapter("numpy").on(None), *_NUMPY_FLOATS[value.dtype])
     if is_sparse(value):
         matrix, where = to_scipy(value)
         value = where.asarray(matrix.toarray())
@@ -101,7 +129,8 @@ def read_input(name: str, value: Any) -> Input:
         value = _numpy_numbers(name, value)
     else:
         value = home.asarray(value)
-    xp, dtype = home.xp, value.dtype
+    xp = home.xp
+    dtype = value.dtype
     if dtype == xp.float64 or not xp.isdtype(dtype, ("real floating", "complex floating")):
         return Input(name, value, home, double=True, complex_=False)
     complex_ = is_complex(home, dtype) or xp.isdtype(dtype, "complex floating")
@@ -137,7 +166,8 @@ def _position(indices: Any) -> str:
 
 def doubtful_blocks(given: Input) -> list[slice]:
     """The spans of the first axis that may hold NaN or infinity; all of it may not fit in RAM."""
-    home, xp = given.home, given.home.xp
+    home = given.home
+    xp = home.xp
     dtype = given.array.dtype
     if dtype != xp.float64 and not xp.isdtype(dtype, ("real floating", "complex floating")):
         return []
@@ -157,7 +187,7 @@ def check_finite(given: Input, needed: Callable[[], HostArray] | None = None) ->
     if not (blocks := doubtful_blocks(given)):
         return
     rule = finite_rule(needed)
-    is_spared = np.broadcast_to(needed is not None and ~needed(), given.shape)
+    is_spared = np.broadcast_to(False if needed is None else ~needed(), given.shape)
     for span in blocks:
         with given.home.context():
             block = given.on_host(span)
@@ -175,12 +205,13 @@ def check_entries(given: Input, block: HostArray, valid: HostArray, start: int, 
     first = np.argwhere(~valid)[0]
     value = block[tuple(first)]
     first[0] += start
+    position = first if given.place is None else (*given.place(first[0]), *first[1:])
     if given.missing is not None and given.missing[tuple(first)]:
         raise ValueError(
-            f"{given.name} has a masked entry at {_position(first)}, where y is not missing; "
+            f"{given.name} has a masked entry at {_position(position)}, where y is not missing; "
             "fill it, or mask y there too"
         )
-    raise wrong_entry(given.name, rule, value, first)
+    raise wrong_entry(given.name, rule, value, position)
 
 
 def wrong_entry(name: str, rule: str, value: complex, position: Any) -> ValueError:

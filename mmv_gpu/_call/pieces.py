@@ -19,7 +19,9 @@ _ENTRIES_OF_A_LARGE_PHI = 2**20
 SolvePiece = Callable[[slice, int, threading.Event | None], None]
 
 
-class Plan(NamedTuple):
+class Cut(NamedTuple):
+    """How a batch is divided."""
+
     size: int  # problems per piece
     threads: int
     memory: int  # bytes for each thread
@@ -34,7 +36,7 @@ def plan_pieces(
     phi_entries: int,
     cpu_piece_bytes: int,
     threadsafe: bool,
-) -> Plan:
+) -> Cut:
     """Equal pieces within `memory`; a problem that needs more than that is solved alone."""
     worthwhile = min(batch, batch * bytes_each // _BYTES_WORTH_A_THREAD, memory // bytes_each)
     # A large Φ is better read once for a whole piece, by the library's own threads.
@@ -43,18 +45,18 @@ def plan_pieces(
     memory //= threads
     room = min(memory, cpu_piece_bytes) if backend.label == "cpu" and small else memory
     rounds = math.ceil(batch / (threads * max(room // bytes_each, 1)))
-    return Plan(math.ceil(batch / (rounds * threads)), threads, memory)
+    return Cut(math.ceil(batch / (rounds * threads)), threads, memory)
 
 
 def plan_overlap(
     backend: Backend, batch: int, bytes_each: int, memory: int, upload_bytes_each: int
-) -> Plan | None:
+) -> Cut | None:
     """Two threads that take turns on a GPU, if a host batch needs several pinned buffers."""
     in_a_buffer = backend._pinned_bytes // max(upload_bytes_each, 1)
     size = min(in_a_buffer, memory // 2 // bytes_each)
     if size == 0 or batch <= in_a_buffer:
         return None
-    return Plan(math.ceil(batch / math.ceil(batch / size)), 2, memory // 2, takes_turns=True)
+    return Cut(math.ceil(batch / math.ceil(batch / size)), 2, memory // 2, takes_turns=True)
 
 
 @contextmanager
@@ -70,7 +72,7 @@ def turn_on_device(backend: Backend, lock: threading.Lock) -> Iterator[None]:
 def run_pieces(
     backend: Backend,
     batch: int,
-    plan: Plan,
+    cut: Cut,
     solve_piece: SolvePiece,
     on_out_of_memory: Callable[[], None],
 ) -> None:
@@ -78,10 +80,11 @@ def run_pieces(
 
     When the device runs out of memory, that piece and all later ones are halved.
     """
-    cancel = threading.Event() if plan.threads > 1 else None
-    size, memory = plan.size, plan.memory
+    cancel = threading.Event() if cut.threads > 1 else None
+    size = cut.size
+    memory = cut.memory
     waiting = _WaitingPieces(batch, size)
-    pools = backend.single_threaded if plan.threads > 1 else nullcontext
+    pools = backend.single_threaded if cut.threads > 1 else nullcontext
 
     def work() -> None:
         nonlocal size, memory
@@ -92,7 +95,8 @@ def run_pieces(
                 count = span.stop - span.start
                 if count == 1 or not backend.is_out_of_memory(error):
                     raise
-                size, memory = min(size, (count + 1) // 2), memory // 2
+                size = min(size, (count + 1) // 2)
+                memory //= 2
                 waiting.put_back(span)
                 on_out_of_memory()
 
@@ -104,7 +108,7 @@ def run_pieces(
         if cancel is None:
             work()
         else:
-            _work_together(work, [assist] * (plan.threads - 1), cancel)
+            _work_together(work, [assist] * (cut.threads - 1), cancel)
 
 
 class _WaitingPieces:

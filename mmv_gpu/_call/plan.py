@@ -10,7 +10,9 @@ from mmv_gpu._core.options import Options
 from mmv_gpu._core.plan import Plan
 from mmv_gpu._core.settings import read_sparsity, real_number, whole_number
 from mmv_gpu._linalg.arrays import HostArray, dtype_for, is_double
+from mmv_gpu._linalg.operations import is_compiled, shared_cores
 from mmv_gpu._methods import find_method
+from mmv_gpu._sensing.base import BLOCK_ENTRIES
 
 # The relative residuals that count as exact, a few thousand and a few dozen roundings.
 _EXACT_IN_DOUBLE = 1e-12
@@ -57,6 +59,12 @@ class CallPlan(Plan):
         self.settings = {name: value for name, value, _ in signature.settings}
         self._check_method(matrices)
         self._choose_dtypes(matrices)
+        self.is_default = self.method.name == "auto"
+        is_small = matrices.shape.m * matrices.shape.n <= BLOCK_ENTRIES and not matrices.is_operator
+        self.is_compiled = (
+            self.is_default and is_small and is_compiled(matrices.backend, shared_cores)
+        )
+        """Whether compiled operations on the host's cores do most of the work."""
         if self.options.nonnegative and self.is_complex:
             raise ValueError("nonnegative=True needs real phi and y, but the data is complex")
         if self.options.sum_to_one and not self.options.nonnegative:
@@ -121,9 +129,16 @@ class CallPlan(Plan):
             equations += 1
         return min(equations, matrices.shape.n) // self.options.group_size
 
+    def per_problem(self, values: HostArray) -> HostArray:
+        """(B,), from `values` that broadcast to the batch axes."""
+        if values.size == 1:
+            # As `broadcast_to` would, which takes as long as the arithmetic of a small solve.
+            return np.ndarray(self.shapes.batch, values.dtype, values.tobytes(), strides=0)
+        return np.asarray(self.shapes.axes.merged(np, values, 0))
+
     def read_sparsity(self, value: Any) -> HostArray:
         """(B,): the caller's `sparsity`, checked against Φ and the options."""
-        sparsity = read_sparsity(value, self.shapes.batch, self.most_groups)
+        sparsity = self.per_problem(read_sparsity(value, self.shapes.axes.shape, self.most_groups))
         included = len(self.options.include)
         if included and np.any(sparsity < included):
             raise ValueError(

@@ -1,211 +1,269 @@
 """From a piece of the caller's batch to the problems that a method is given."""
 
 import math
-import threading
 from collections.abc import Iterator
-from contextlib import nullcontext
 
 import numpy as np
 
 from mmv_gpu._call.inputs import Input, check_finite
 from mmv_gpu._call.matrices import Matrices, Placed
-from mmv_gpu._call.missing import Part, picked
+from mmv_gpu._call.parts import Part
 from mmv_gpu._call.request import Request
 from mmv_gpu._call.samples import independent_samples
 from mmv_gpu._call.whitening import Whitening, whitening_for
 from mmv_gpu._core.plan import Plan
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import Problem, Start
 from mmv_gpu._linalg.arrays import (
     HostArray,
     contiguous,
     item_bytes,
     ordinary_norms,
     safe_norms,
+    spans,
     upload,
     widest_dtype,
 )
 from mmv_gpu.backend import Array
+
+Prepared = tuple[Part, Problem | None]
+"""A part, and its problem unless it is wholly missing."""
 
 
 class Problems:
     """Moves Φ and Y to the device, whitens them and reduces a tall Φ. Threads may share it."""
 
     def __init__(self, matrices: Matrices, request: Request) -> None:
-        self._plan = request.plan
-        self._options = request.plan.options
         self._matrices = matrices
         self._request = request
+        self._plan = request.plan
+        self._shapes = request.plan.shapes
         self._backend = matrices.backend
-        self._dtype = request.plan.dtype
-        self._weighs_each = request.weights is not None and request.weights.per_problem
-        self.is_shared = not (matrices.shape.per_problem or self._weighs_each)
-        self._lock = threading.RLock()
-        self._shared_whitening: Whitening | None = None
-        self._is_checked = False
+        self._is_y_checked = False
+        self.own_copies = float(self._shapes.has_own_matrices * self._shapes.phi.channels)
+        """The mean number of matrices that a problem has to itself."""
+        if request.sharing is not None:
+            self.own_copies = request.sharing.own_copies()
 
     def check_phi(self) -> None:
         """Name the first entry of Φ that is needed and not finite."""
         weights = self._request.weights
-        self._matrices.check_finite(self._dtype, weights.needed_of_phi if weights else None)
+        self._matrices.check_finite(self._plan.dtype, weights.needed_of_phi if weights else None)
 
     def check_y(self) -> None:
         """Name the first entry of Y that is needed and not finite."""
         weights = self._request.weights
-        if not self._is_checked:
+        if not self._is_y_checked:
             check_finite(self._request.y, weights.needed_of_y if weights else None)
-        self._is_checked = True
+        self._is_y_checked = True
 
-    def bytes_each(self) -> int:
-        """Working memory for a problem's own Φ, its copies and its factors; 0 if Φ is shared."""
-        if self.is_shared:
-            return 0
-        request, m, n = self._request, self._matrices.shape.m, self._matrices.shape.n
-        entries = (4 + (request.weights is not None)) * m * n + 8 * min(m, n) ** 2
-        if self._weighs_each and request.whitener:
+    def bytes_for_a_copy(self) -> int:
+        """Working memory for one channel of a problem's own Φ, with its copies and its factors."""
+        m = self._shapes.phi.m
+        n = self._shapes.phi.n
+        entries = 4 * m * n + 8 * min(m, n) ** 2
+        if self._request.weights is not None:
+            entries += m * n
+        if self._request.whitener is not None:
             entries += 6 * m * m
-        wide = item_bytes(self._backend, widest_dtype(self._backend, self._dtype))
-        return request.channels * entries * wide
+        return entries * item_bytes(self._backend, widest_dtype(self._backend, self._plan.dtype))
 
     def fetch_y(self, span: slice) -> Array:
         """The signals of the problems in `span`, on the device: (B, J, M)."""
         return self._signals(self._request.y, self._plan.y_dtype, span)
 
-    def of(self, span: slice, y: Array) -> Iterator[tuple[Part, Problem]]:
-        """The problems in `span` that are not missing: at once, unless weights keep them apart."""
-        weights = self._request.weights
-        if weights is None:
-            yield Part(span), self._problem(Part(span), y)
-            return
-        for part in weights.parts(span):
-            if not self._weighs_each:
-                with self._lock:
-                    if self._shared_whitening is None:
-                        whitening = self._whitening(weights.roots(part.first()))
-                        self._shared_whitening = whitening.trimmed(self._least_rows)
-                yield part, self._problem(part, y, self._shared_whitening)
-                continue
-            whitening = self._whitening(weights.roots(part))
-            kinds = self._kinds(whitening)
-            for kind in np.unique(kinds):
-                some = np.flatnonzero(kinds == kind)
-                own = whitening.take(some).trimmed(self._least_rows)
-                yield part.take(some), self._problem(part.take(some), y, own)
+    def _signals(self, given: Input, dtype: object, span: slice) -> Array:
+        """An array that is shaped like Y or like the solution → (B, J, M or N)."""
+        if self._shapes.is_batch:
+            return given.fetch(self._backend, dtype, span).mT
+        array = given.fetch(self._backend, dtype)
+        return array[None, None, :] if self._shapes.is_vector else array[None, ...].mT
 
-    def _whitening(self, roots: HostArray) -> Whitening:
-        return whitening_for(self._backend, roots, self._request.whitener)
+    def of(self, span: slice, y: Array, memory: int) -> Iterator[Prepared]:
+        """The problems in `span`, whose signals are `y`: at once, unless their Φ keeps them apart.
 
-    @property
+        The weighted copies of Φ for one part take no more than `memory`.
+        """
+        shapes = self._shapes
+        start = span.start
+        while start < span.stop:
+            stop = span.stop
+            if not shapes.has_own_matrices:  # go as far as this matrix serves
+                next_matrix = (start // shapes.sharers + 1) * shapes.sharers
+                stop = next_matrix if next_matrix < stop else stop
+            signals = y[start - span.start : stop - span.start, ...]
+            if self._request.sharing is None:
+                yield self._unweighted(Part(slice(start, stop)), signals)
+            else:
+                for part, is_alike in self._request.sharing.parts(slice(start, stop)):
+                    yield from self._weighted(part, is_alike, signals, memory)
+            start = stop
+
+    def _unweighted(self, part: Part, y: Array) -> Prepared:
+        call = self._plan
+        if self._shapes.has_own_matrices:
+            placed = self._matrices.place_each(call.dtype, part.span)
+        else:
+            placed = self._matrices.place(call.dtype, part.span.start // self._shapes.sharers)
+        # The method's plan lasts where all that `Plan` lists is the same in the next call.
+        if self._request.sparsity is call.sparsity and not self._shapes.phi.is_stack:
+            plan = call.kept(("piece", y.shape[0]), Plan)
+        else:
+            plan = Plan()
+        return part, self._problem(part, placed, self._arranged(y, part), plan)
+
+    def _weighted(self, part: Part, is_alike: bool, y: Array, memory: int) -> Iterator[Prepared]:
+        assert part.signals is not None
+        if not part.signals:
+            yield part, None
+        elif is_alike and not self._shapes.has_own_matrices:
+            yield part, self._with_shared_weights(part, y)
+        else:
+            at_once = memory // (len(part.signals) * self.bytes_for_a_copy())
+            for span in spans(part.batch, at_once):
+                some = part.take(np.arange(span.start, span.stop))
+                yield from self._with_own_matrices(some, is_alike, y)
+
+    def _with_shared_weights(self, part: Part, y: Array) -> Problem:
+        request = self._request
+        assert request.weights is not None
+        first = part.first()
+        whitening, placed = self._matrices.place_whitened(
+            self._plan.dtype,
+            first.span.start // self._shapes.sharers,
+            request.weights.roots(first),
+            request.whitener,
+            self._least_rows(),
+            first.columns,
+        )
+        return self._whitened_problem(part, placed, y, whitening)
+
+    def _with_own_matrices(self, part: Part, is_alike: bool, y: Array) -> Iterator[Prepared]:
+        request = self._request
+        assert request.weights is not None
+        roots = request.weights.roots(part.first() if is_alike else part)
+        whitening = whitening_for(self._backend, roots, request.whitener)
+        heights = np.broadcast_to(self._heights(whitening, part), part.batch)
+        for height in np.unique(heights):
+            places = np.flatnonzero(heights == height)
+            some = part.take(places)
+            own = whitening if is_alike else whitening.take(places)
+            own = own.trimmed(self._least_rows())
+            placed = self._matrices.place_each_whitened(self._plan.dtype, self._shapes, some, own)
+            yield some, self._whitened_problem(some, placed, y, own)
+
     def _least_rows(self) -> int:
         """Methods rely on as many rows as the columns that they are asked for."""
-        request = self._request
-        most = 0 if request.sparsity is None else int(request.sparsity.max())
-        return max(most, len(self._options.include), 1) * self._options.group_size
+        options = self._plan.options
+        sparsity = self._request.sparsity
+        most = 0 if sparsity is None else int(sparsity.max())
+        return max(most, len(options.include), 1) * options.group_size
 
-    def _kinds(self, whitening: Whitening) -> HostArray:
-        """(B,): equal for the problems that can be solved together.
+    def _heights(self, whitening: Whitening, part: Part) -> HostArray:
+        """(B or 1,): equal for the problems that can be solved together.
 
         The default method sees for itself which rows are zero. The others go by
         `Problem.measurements`, and so must all once a tall Φ is reduced.
         """
-        if self._matrices.is_operator:
-            return np.arange(len(whitening.live))
-        if self._plan.method.name != "auto":
-            return np.asarray(whitening.live.max(axis=1))
-        n = self._matrices.shape.n
-        return np.where(whitening.live.max(axis=1) > n, _tall_measurements(whitening, n), 0)
+        live = np.asarray(whitening.live.max(axis=1))
+        if not self._plan.is_default:
+            return live
+        n = self._shapes.phi.n
+        return np.where(live > n, _tall_measurements(whitening, part, n), 0)
 
-    def _problem(self, part: Part, y: Array, whitening: Whitening | None = None) -> Problem:
-        request, backend = self._request, self._backend
+    def _whitened_problem(
+        self, part: Part, placed: Placed, y: Array, whitening: Whitening
+    ) -> Problem:
+        y = whitening.of_signals(self._arranged(y, part))
+        problem = self._problem(part, placed, y, Plan())
+        assert part.signals is not None
+        if min(part.signals) < max(part.signals):
+            problem = problem._replace(signals=part.signals)
+        if placed.basis is not None:
+            measurements = _tall_measurements(whitening, part, self._shapes.phi.n)
+            problem = problem._replace(measurements=int(measurements[0]))
+        return problem
 
-        def own(values: HostArray | None) -> HostArray | None:
-            return None if values is None else values[part.members]
+    def _arranged(self, signals: Array, part: Part) -> Array:
+        """The (·, J, L) `signals` of a whole span → (B, C, J / C, L)."""
+        if part.signals is not None:
+            return part.arranged(self._backend, signals)
+        return signals[:, :, None, :] if self._shapes.phi.jsm2 else signals[:, None, ...]
 
-        with self._lock if self.is_shared else nullcontext():
-            placed = self._place(part, whitening)
-            unit = placed.unit  # made once here, so that the threads share its factors
-        y = self._y(y, part, whitening)
-        measurements = y.shape[-1]
-        if whitening is not None and placed.basis is not None:
-            measurements = int(_tall_measurements(whitening, unit.shape[1])[0])
-        flat = backend.xp.reshape(
-            backend.xp.permute_dims(y, (0, 3, 1, 2)), (y.shape[0], -1)
-        )  # as it came
-        size = ordinary_norms(backend, flat, -1)
-        if size is None:
-            self.check_y()
-            size = safe_norms(backend, flat, -1)
-        counts = self._plan.method.name == "auto" and request.sparsity is None
-        samples = independent_samples(placed, y) if counts and placed.basis is not None else None
-        # The count looks at how the noise differs between the signals.
-        y, outside, beyond = placed.reduce(y, size, counts and y.shape[1] * y.shape[2] > 1)
-        if self._plan.method.name != "auto":  # which reads either order
+    def _problem(self, part: Part, placed: Placed, y: Array, plan: Plan) -> Problem:
+        """For the (B, C, J, M) `y`."""
+        backend = self._backend
+        request = self._request
+        call = self._plan
+        if self._matrices.has_real_model:
+            y = backend.xp.concat([backend.xp.real(y), backend.xp.imag(y)], axis=-1)
+        batch, channels, signals, measurements = y.shape
+        size = self._norms(y)
+
+        samples = None
+        beyond = None
+        if placed.basis is None:
+            outside = backend.xp.zeros(batch, dtype=size.dtype, device=backend.device)
+        else:
+            finds_count = call.is_default and request.sparsity is None
+            if finds_count:
+                samples = independent_samples(placed, y)
+            # The count looks at how the noise differs between the signals.
+            y, outside, beyond = placed.reduce(y, size, finds_count and channels * signals > 1)
+        if not call.is_default:  # which reads either order
             y = contiguous(backend, y)
-        noise_std = own(request.noise_std)
+
+        members = part.members
+        noise_std = None if request.noise_std is None else request.noise_std[members]
         if noise_std is not None and self._matrices.has_real_model:
             noise_std = noise_std / math.sqrt(2)  # of the real and the imaginary part each
-        start = None
-        if request.start is not None:
-            start = self._part_of(self._signals(request.start, self._dtype, part.span), part)
+        ridge = None
+        if call.options.ridge:
+            ridge = np.full(self._shapes.phi.n, call.options.ridge)
+            ridge = upload(backend, ridge, placed.unit.scale)
         return Problem(
             sensing=placed.sensing,
-            unit=unit,
+            unit=placed.unit,
             y=y,
             size=size,
             outside=outside,
             measurements=measurements,
-            precision=self._plan.precision,
-            positions=np.arange(y.shape[0]),
-            sparsity=own(request.sparsity),
+            precision=call.precision,
+            positions=np.arange(batch),
+            options=call.options,
+            plan=plan,
+            sparsity=None if request.sparsity is None else request.sparsity[members],
             noise_std=noise_std,
-            start=start,
-            options=self._options,
-            plan=self._plan_for(y),
-            ridge=self._ridge(unit.scale),
+            start=None if request.start is None else self._start(part),
+            ridge=ridge,
             beyond=beyond,
             samples=samples,
         )
 
-    def _plan_for(self, y: Array) -> Plan:
-        """The method's plan for a piece with this `y`. It is kept where `Plan` says."""
-        has_one_sparsity = self._request.sparsity is self._plan.sparsity
-        if self.is_shared and has_one_sparsity and self._request.weights is None:
-            return self._plan.kept(("piece", y.shape[0]), Plan)
-        return Plan()
-
-    def _ridge(self, like: Array) -> Array | None:
-        """(N,), in the precision of `like`."""
-        if not self._options.ridge:
-            return None
-        return upload(self._backend, np.full(self._matrices.shape.n, self._options.ridge), like)
-
-    def _place(self, part: Part, whitening: Whitening | None) -> Placed:
-        if whitening is None:
-            return self._matrices.place(self._dtype, part.span)
-        if self.is_shared:
-            return self._matrices.place_shared_whitened(self._dtype, whitening, part)
-        return self._matrices.place_whitened(self._dtype, whitening, part)
-
-    def _y(self, y: Array, part: Part, whitening: Whitening | None) -> Array:
-        xp, has_real_model = self._backend.xp, self._matrices.has_real_model
-        y = self._part_of(y, part)
-        if whitening is not None:
-            y = whitening.of_signals(y)
-        return xp.concat([xp.real(y), xp.imag(y)], axis=-1) if has_real_model else y
-
-    def _signals(self, given: Input, dtype: object, span: slice) -> Array:
-        shapes, backend = self._plan.shapes, self._backend
-        array = given.fetch(backend, dtype, span if shapes.is_batch else None)
-        return shapes.to_signals(backend, array)
-
-    def _part_of(self, signals: Array, part: Part) -> Array:
-        """The (·, ·, M or N) `signals` of a whole span → (B, C, J, M or N)."""
+    def _norms(self, y: Array) -> Array:
+        """(B,): each ‖Y‖. Where they are ordinary, Y needs no other check."""
         backend = self._backend
+        flat = backend.xp.reshape(y.mT, (y.shape[0], -1))  # in the order that it came in
+        norms = ordinary_norms(backend, flat, -1)
+        if norms is None:
+            self.check_y()
+            norms = safe_norms(backend, flat, -1)
+        return norms
+
+    def _start(self, part: Part) -> Array:
+        backend = self._backend
+        given = self._request.start
+        assert given is not None
+        values = self._arranged(self._signals(given.values, self._plan.dtype, part.span), part)
+        if given.rows is None:
+            return values
+        rows = given.fetch_rows(backend, part.span)
         if part.some is not None:
-            signals = backend.take(signals, backend.asarray(part.some))
-        signals = picked(backend, signals, part.columns)
-        return signals[:, None, ...] if self._request.channels == 1 else signals[:, :, None, :]
+            rows = backend.take(rows, backend.asarray(part.some))
+        return Start(values, rows).dense(backend, self._shapes.phi.n)
 
 
-def _tall_measurements(whitening: Whitening, n: int) -> HostArray:
-    """(B,): the N rows of a tall Φ's square factor, and a channel's mean number of live others."""
-    return np.asarray(np.maximum(whitening.live, n).mean(axis=1).round(), np.int64)
+def _tall_measurements(whitening: Whitening, part: Part, n: int) -> HostArray:
+    """(B or 1,): the N rows of a tall Φ's square factor, and a signal's mean number of others."""
+    rows = np.maximum(whitening.live, n)
+    signals = part.signals if rows.shape[1] > 1 else None
+    return np.asarray(np.average(rows, axis=1, weights=signals).round(), np.int64)

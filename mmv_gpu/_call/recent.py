@@ -20,12 +20,8 @@ class Recent(Generic[Value]):
         with self._lock:
             value = self._values.pop(key, None)
             if value is None:
-                if len(self._values) == self._size:
+                if len(self._values) >= self._size:
                     del self._values[next(iter(self._values))]
                 value = make()
             self._values[key] = value
         return value
-
-    def clear(self) -> None:
-        with self._lock:
-            self._values.clear()

@@ -1,14 +1,15 @@
 """One call's arguments: its plan, and the data that may differ between calls with that plan."""
 
-from collections.abc import Hashable
 from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
 from mmv_gpu._call.covariance import Whitener, read_covariance, row_weights
-from mmv_gpu._call.inputs import Input, check_finite, read_input
+from mmv_gpu._call.inputs import Input
 from mmv_gpu._call.matrices import Matrices
 from mmv_gpu._call.plan import CallPlan, Signature
+from mmv_gpu._call.sharing import Sharing
+from mmv_gpu._call.start import GivenStart, read_start
 from mmv_gpu._call.weights import Weights
 from mmv_gpu._core.options import take_options
 from mmv_gpu._core.settings import is_dominant, read_noise_std, whole_number
@@ -22,22 +23,25 @@ class Request(NamedTuple):
 
     plan: CallPlan
     y: Input
+    """(M,), (M, J) or (B, M, J): any batch axes have been merged."""
     sparsity: HostArray | None
     """(B,)."""
     noise_std: HostArray | None
     """(B,)."""
-    start: Input | None
-    weights: Weights | None
+    start: GivenStart | None
+    weights: Weights | None = None
     """None only if every entry of Y counts alike, and there is no `noise_cov`."""
-    whitener: Whitener | None
+    sharing: Sharing | None = None
+    """Of the weighted copies of Φ, if there are `weights`."""
+    whitener: Whitener | None = None
     """Of a `noise_cov` that is not diagonal."""
 
-    @property
-    def channels(self) -> int:
-        """The matrices of one problem: columns of Y that differ in weights each have their own."""
-        if self.weights is not None and self.weights.per_column:
-            return self.plan.shapes.columns
-        return self.plan.shapes.phi.channels
+    def arrangements(self) -> list[tuple[int, int]]:
+        """The numbers of channels, and of signals in a channel, that the problems have."""
+        if self.sharing is not None:
+            return [(len(one.signals), max(one.signals, default=0)) for one in self.sharing.kinds]
+        shapes = self.plan.shapes
+        return [(shapes.phi.channels, shapes.columns // shapes.phi.channels)]
 
 
 def read_request(
@@ -70,29 +74,35 @@ def read_request(
         y_is_complex=y.complex_,
         home_has_double=y.home.has_double,
         method=method,
-        settings=_settings(keywords),
+        settings=_settings(keywords) if keywords else (),
         options=options,
         sparsity=_common_sparsity(sparsity),
         has_sparsity=sparsity is not None,
         has_noise_std=noise_std is not None,
         has_start=start is not None,
     )
-    plan = _plan_for(matrices, signature)
+    try:
+        hash(signature)
+    except TypeError:  # a list as a setting, say, which the method will refuse in its own words
+        plan = CallPlan(matrices, signature)
+    else:
+        plan = matrices.plans.kept(signature, partial(CallPlan, matrices, signature))
 
+    shapes = plan.shapes
+    if shapes.is_batch:
+        y = y.merged(shapes.axes, 2)
     if signature.sparsity is not None:
         sparsity = plan.sparsity
     elif sparsity is not None:
         sparsity = plan.read_sparsity(sparsity)
     if noise_std is not None:
-        noise_std = read_noise_std(noise_std, plan.shapes.batch)
+        noise_std = plan.per_problem(read_noise_std(noise_std, shapes.axes.shape))
     if start is not None:
-        start = _read_start(start, plan)
-    whitener = None
-    if weights is not None or noise_cov is not None or y.missing is not None:
-        weights, whitener = _read_noise_model(matrices, plan, y, weights, noise_cov)
-    if start is not None:
-        check_finite(start)
-    return Request(plan, y, sparsity, noise_std, start, weights, whitener)
+        start = read_start(start, shapes, plan.is_complex)
+    request = Request(plan, y, sparsity, noise_std, start)
+    if weights is None and noise_cov is None and y.missing is None:
+        return request
+    return _with_noise_model(request, matrices, weights, noise_cov)
 
 
 def _settings(keywords: dict[str, Any]) -> tuple[tuple[str, Any, type], ...]:
@@ -112,22 +122,11 @@ def _common_sparsity(sparsity: Any) -> int | None:
     return None
 
 
-def _plan_for(matrices: Matrices, signature: Signature) -> CallPlan:
-    make = partial(CallPlan, matrices, signature)
-    key: Hashable = signature
-    try:
-        hash(key)
-    except TypeError:  # a list, say, which the method will refuse in its own words
-        return make()
-    plan: CallPlan = matrices.plans.kept(key, make)
-    return plan
-
-
-def _read_noise_model(
-    matrices: Matrices, plan: CallPlan, y: Input, value: Any, noise_cov: Any
-) -> tuple[Weights, Whitener | None]:
-    """The weights' `value`, the mask of `y` and `noise_cov`, as weights and a whitener."""
+def _with_noise_model(request: Request, matrices: Matrices, value: Any, noise_cov: Any) -> Request:
+    """With the weights' `value`, the mask of Y and `noise_cov` as weights and a whitener."""
+    plan = request.plan
     shapes = plan.shapes
+    y = request.y
     whitener = None
     of_rows = None
     if noise_cov is not None:
@@ -146,15 +145,5 @@ def _read_noise_model(
             f"method {plan.method.name!r} does not take weights or masked entries that differ "
             "between the columns of y; method='auto' does"
         )
-    return weights, whitener
-
-
-def _read_start(value: Any, plan: CallPlan) -> Input:
-    start = read_input("start", value)
-    if start.shape != plan.shapes.solution:
-        raise ValueError(
-            f"start must have the solution's shape {plan.shapes.solution}, not {start.shape}"
-        )
-    if start.complex_ and not plan.is_complex:
-        raise ValueError("start is complex, but phi and y are real")
-    return start
+    sharing = Sharing(weights.patterns, shapes, lone_columns=True, must_share=matrices.is_operator)
+    return request._replace(weights=weights, sharing=sharing, whitener=whitener)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mmv_gpu._call.matrices import Placed
+from mmv_gpu._call.placed import Placed
 from mmv_gpu._linalg.arrays import HostArray, cast, real, upload
 from mmv_gpu.backend import Array
 
@@ -12,7 +12,8 @@ _STEPS = 1e11
 
 def independent_samples(placed: Placed, y: Array) -> HostArray | None:
     """(B, C) for (B, C, J, M) `y`, or None where every row plainly counts."""
-    backend, (*_, signals, m) = placed.sensing.backend, y.shape
+    backend = placed.sensing.backend
+    signals, m = y.shape[2:]
     random = np.random.default_rng(0)
 
     def mixture(length: int) -> Array:

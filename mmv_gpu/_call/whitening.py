@@ -41,24 +41,6 @@ class Whitening(NamedTuple):
     rounding: float = 0.0
     """As in `Whitener`."""
 
-    @property
-    def rows(self) -> int:
-        return int(self.factors.shape[2])
-
-    def is_same(self, other: "Whitening") -> bool:
-        if self is other:
-            return True
-        xp, ours, theirs = self.backend.xp, self.factors, other.factors
-        forms = [
-            (one.factors.shape, one.factors.dtype, one.sources is None) for one in (self, other)
-        ]
-        if forms[0] != forms[1]:
-            return False
-        same = xp.all(ours == theirs)
-        if self.sources is not None:
-            same = same & xp.all(self.sources == other.sources)
-        return bool(self.backend.to_host(same))
-
     def take(self, members: HostArray) -> "Whitening":
         """The map for some of the problems."""
         indices = self.backend.asarray(members)
@@ -72,7 +54,7 @@ class Whitening(NamedTuple):
 
     def trimmed(self, least: int) -> "Whitening":
         """Without the rows that are zero everywhere, but with at least `least` of all M."""
-        rows = min(max(int(self.live.max()), least), self.rows)
+        rows = min(max(int(self.live.max()), least), self.factors.shape[2])
         sources = None if self.sources is None else self.sources[:, :, :rows, :]
         return self._replace(factors=self.factors[:, :, :rows, :], sources=sources)
 
@@ -82,7 +64,8 @@ class Whitening(NamedTuple):
 
     def of_columns(self, columns: Array) -> Array:
         """(B or 1, C or 1, M, K) → (B, C, R, K), in the same dtype. Missing rows are not read."""
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = backend.xp
         if self.sources is not None:
             picked = columns if self.observed is None else self._picked(columns)
             return cast(backend, picked * self.factors, columns.dtype)
@@ -98,7 +81,8 @@ class Whitening(NamedTuple):
         return cast(backend, mapped, columns.dtype)
 
     def _picked(self, columns: Array) -> Array:
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = backend.xp
         batch, channels, m, width = columns.shape
         if self.factors.shape[:2] == (1, 1):
             return backend.take(columns, xp.reshape(self.sources, (-1,)), axis=2)

@@ -12,10 +12,39 @@ from mmv_gpu._linalg.arrays import (
     nonzero_or_one,
     per_problem,
     rows_and_values,
+    scatter,
 )
 from mmv_gpu._sensing.base import Sensing
 from mmv_gpu._sensing.unit import UnitSensing
 from mmv_gpu.backend import Array, Backend
+
+
+class Start(NamedTuple):
+    """A first guess at S, in the caller's units: whole, or as some rows and their values."""
+
+    values: Array
+    """(B, C, J, W), with zeros where `rows` has −1."""
+    rows: Array | None = None
+    """(B, W), distinct or −1; None if they are all N in order."""
+
+    def dense(self, backend: Backend, n: int) -> Array:
+        """(B, C, J, N)."""
+        return self.values if self.rows is None else self.spread(backend, self.values, n)
+
+    def spread(self, backend: Backend, entries: Array, n: int) -> Array:
+        """(B, ..., W) `entries`, one for each of the rows → (B, ..., N), and zero elsewhere."""
+        if self.rows is None:
+            return entries
+        xp = backend.xp
+        shape = (*entries.shape[:-1], n)
+        if self.rows.shape[1] == 0:
+            return xp.zeros(shape, dtype=entries.dtype, device=backend.device)
+        by_rows = xp.reshape(entries, (shape[0], -1, self.rows.shape[1])).mT
+        return xp.reshape(scatter(backend, by_rows, self.rows, self.rows >= 0, n).mT, shape)
+
+    def take(self, backend: Backend, indices: Array) -> "Start":
+        rows = None if self.rows is None else backend.take(self.rows, indices)
+        return Start(backend.take(self.values, indices), rows)
 
 
 class _Fields(NamedTuple):
@@ -49,6 +78,8 @@ class _Fields(NamedTuple):
     """(B, C, J, ·): the part of Y that `outside` measures, where the count needs it."""
     samples: HostArray | None = None
     """(B, C): those of the `measurements` that are neither zero nor copies, if not all are."""
+    signals: tuple[int, ...] | None = None
+    """(C,): the signals that each channel holds, if not all hold J. The rest of it is zero."""
     y_scale: Array = None
     """(B,): at unit scale, what Y has been divided by."""
 

@@ -38,27 +38,28 @@ def switch(name: str, value: Any) -> bool:
 
 def is_dominant(sparsity: Any) -> bool:
     """Whether `sparsity` is "dominant", the one word that it may be."""
-    if isinstance(sparsity, str) and sparsity != "dominant":
+    is_word = isinstance(sparsity, str)
+    if is_word and sparsity != "dominant":
         raise ValueError(f"sparsity must be a whole number, None or 'dominant', not {sparsity!r}")
-    return isinstance(sparsity, str)
+    return is_word
 
 
-def read_sparsity(value: Any, batch: int, most: int) -> HostArray:
-    """One whole number from 0 to `most` for each problem: (batch,)."""
+def read_sparsity(value: Any, batch_shape: tuple[int, ...], most: int) -> HostArray:
+    """Whole numbers from 0 to `most`, in a shape that broadcasts to `batch_shape`."""
     if type(value) is int and 0 <= value <= most:
-        return np.broadcast_to(np.int64(value), batch)
+        return np.array(value, np.int64)
     rule = f"sparsity must be a whole number from 0 to {most}"
-    values = _per_problem("sparsity", value, batch, rule)
+    values = _per_problem("sparsity", value, batch_shape, rule)
     _require(values, (values >= 0) & (values <= most) & (values == np.floor(values)), rule)
-    return np.broadcast_to(values, batch).astype(np.int64)
+    return values.astype(np.int64)
 
 
-def read_noise_std(value: Any, batch: int) -> HostArray:
-    """One standard deviation for each problem: (batch,)."""
+def read_noise_std(value: Any, batch_shape: tuple[int, ...]) -> HostArray:
+    """Standard deviations, in a shape that broadcasts to `batch_shape`."""
     rule = "noise_std must be a finite number of at least 0"
-    values = _per_problem("noise_std", value, batch, rule)
+    values = _per_problem("noise_std", value, batch_shape, rule)
     _require(values, (values >= 0) & np.isfinite(values), rule)
-    return np.broadcast_to(values, batch).astype(np.float64)
+    return values.astype(np.float64)
 
 
 def read_ridge(value: Any, n: int) -> float | tuple[float, ...]:
@@ -102,13 +103,15 @@ def read_include(value: Any, groups: int) -> tuple[int, ...]:
     return tuple(distinct.tolist())
 
 
-def _per_problem(name: str, value: Any, batch: int, rule: str) -> HostArray:
+def _per_problem(name: str, value: Any, batch_shape: tuple[int, ...], rule: str) -> HostArray:
     values = np.asarray(value) if _is_real(value) else to_numpy(value)
     if values.dtype.kind not in "iuf":
         raise ValueError(f"{rule}, not {value!r}")
-    if values.shape not in ((), (batch,)):
+    shape = batch_shape or (1,)
+    pairs = zip(reversed(values.shape), reversed(shape), strict=False)
+    if values.ndim > len(shape) or any(length not in (1, full) for length, full in pairs):
         raise ValueError(
-            f"{name} must be one number or one per problem, shape ({batch},), not {values.shape}"
+            f"{name} must be one number or one per problem, shape {shape}, not {values.shape}"
         )
     return values
 
@@ -116,6 +119,6 @@ def _per_problem(name: str, value: Any, batch: int, rule: str) -> HostArray:
 def _require(values: HostArray, valid: HostArray, rule: str) -> None:
     if valid.all():
         return
-    first = int(np.argmin(valid))
-    where = f" (problem {first})" if values.ndim else ""
-    raise ValueError(f"{rule}, not {values.flat[first]}{where}")
+    first = np.unravel_index(np.argmin(valid), valid.shape)
+    where = f" (problem {', '.join(map(str, first))})" if values.ndim else ""
+    raise ValueError(f"{rule}, not {values[first]}{where}")

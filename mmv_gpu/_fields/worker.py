@@ -13,7 +13,7 @@ from mmv_gpu._call.weights import Weights
 from mmv_gpu._core.monitor import ABANDONED
 from mmv_gpu._devices import load_adapter, to_numpy
 from mmv_gpu._linalg.arrays import padded
-from mmv_gpu._result import ConvergenceWarning
+from mmv_gpu._result import ConvergenceWarning, Result, dense_array, from_rows, sparse_form
 from mmv_gpu._solver import Solver, solve
 
 SMALL_FIELDS = ("residual", "iterations", "status")
@@ -47,6 +47,10 @@ class Station(WorkerPlugin):  # type: ignore[misc]
         return context.run(self._solve, noise_cov=self._noise_cov, **arguments)
 
     def _solve(self, y: Any, phi: Any = None, **options: Any) -> Any:
+        if (rows := options.pop("start_rows", None)) is not None:
+            n = (self._phi if phi is None else phi).shape[-1]
+            shape = (len(y), n, y.shape[-1])
+            options["start"] = from_rows(Result, shape, rows, options["start"], False)
         if phi is not None:
             return solve(phi, y, **self._placement, **options)
         # Built on first use: an error here reaches the caller, but one in `setup` kills a worker.
@@ -96,7 +100,19 @@ def solve_piece(
 
 def widened(piece: dict[str, Any], name: str, width: int) -> Any:
     """A piece's "rows", "values" or "probability", padded to `width` rows."""
-    return padded(load_adapter("numpy").on(None), piece[name], width, 1, -(name == "rows"))
+    fill = -1 if name == "rows" else 0
+    return padded(load_adapter("numpy").on(None), piece[name], width, 1, fill)
+
+
+def sparse_piece(solution: Any, support: Any) -> dict[str, Any]:
+    """The "rows" and "values" of a block of problems."""
+    rows, values = sparse_form(solution, support)
+    return {"rows": rows, "values": values}
+
+
+def dense_block(rows: Any, entries: Any, n: int, batch_axes: int) -> Any:
+    """`dense_array` for Dask, which needs `rows` to have as many axes as `entries`."""
+    return dense_array(rows.reshape(entries.shape[: batch_axes + 1]), entries, n)
 
 
 def _check_entries(span: slice, own: dict[str, Any], shared: dict[str, Any]) -> None:
@@ -106,7 +122,7 @@ def _check_entries(span: slice, own: dict[str, Any], shared: dict[str, Any]) -> 
     phi = read_with_gaps("phi" + piece, own["phi"]) if "phi" in own else None
     weights = None
     if value is not None or y.missing is not None:
-        shapes = Shapes(PhiShape((*y.shape[:2], 1), jsm2=False), y.shape)
+        shapes = Shapes(PhiShape((y.shape[1], 1) if phi is None else phi.shape, False), y.shape)
         weights = Weights(value, y, shapes, name="weights" + piece * ("weights" in own))
     if phi is not None:
         check_finite(phi, weights.needed_of_phi if weights else None)

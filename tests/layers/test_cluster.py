@@ -153,7 +153,7 @@ def with_nan():
         (Y[:, 1:], {}, "y must have 30 rows"),
         (Y, {"sparsity": [4] * 20}, r"one per problem, shape \(21,\)"),
         (Y, {"noise_std": [1] * 20 + [-1]}, r"\(problem 20\)"),
-        (Y, {"start": TRUTH[1:]}, r"start must have shape \(21, 60, 3\)"),
+        (Y, {"start": TRUTH[1:]}, r"the solution's shape \(21, 60, 3\)"),
         (Y, {"history": True}, "not available on a cluster"),
         (Y, {"rho": 1}, "takes no 'rho'"),
         (Y, {"device": "gpu"}, "device must be"),
