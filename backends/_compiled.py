@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from numpy.typing import NDArray
 from mmv_gpu.backend import Array, Backend
 
 from ._namespace import xp as numpy_namespace
-from ._native import native_module, reserved_threads, reserving, run, threads_for
+from ._native import Reservation, native_module, reserved_threads, run, threads_for
 from ._tasks import (
     LARGEST_GROUP,
     columns_fields,
@@ -222,8 +221,8 @@ def _is_definite(definition: Callable[..., Any], backend: Backend, matrices: Arr
     return True
 
 
-def _shared_cores(definition: Callable[..., Any], backend: Backend) -> AbstractContextManager[None]:
-    return reserving(backend, backend._cores())
+def _shared_cores(definition: Callable[..., Any], backend: Backend) -> Reservation:
+    return Reservation(backend)
 
 
 def _product(definition: Callable[..., Any], backend: Backend, rows: Array, matrix: Array) -> Array:

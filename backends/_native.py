@@ -1,8 +1,7 @@
 """Finding the compiled module, and running one of its tasks on the host's cores."""
 
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from contextvars import ContextVar
 from functools import cache
 from importlib import import_module
@@ -13,7 +12,7 @@ import numpy as np
 
 from mmv_gpu.backend import Backend
 
-from ._blas_pools import blas_pools
+from ._blas_pools import HeldToOne
 from ._fields import Values, task_fields
 from ._workspace import EMPTY, MOST_KEPT_BYTES, aligned_bytes, kept
 
@@ -39,15 +38,22 @@ def native_module() -> ModuleType | None:
     return module
 
 
-@contextmanager
-def reserving(backend: Backend, threads: int) -> Iterator[None]:
-    """Hold BLAS to one thread, as its idle ones would spin against the tasks' own."""
-    token = reserved_threads.set(threads)
-    try:
-        with backend.single_threaded(), blas_pools().held_to_one():
-            yield
-    finally:
-        reserved_threads.reset(token)
+class Reservation(HeldToOne):
+    """Hands the host's threads to the tasks. BLAS's idle ones would spin against them."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+
+    def __enter__(self) -> int:
+        threads = super().__enter__()
+        if self._backend.xp.__name__ != "numpy":  # whose threads are BLAS's
+            threads = self._backend._cores()
+        self._token = reserved_threads.set(threads)
+        return threads
+
+    def __exit__(self, *_: object) -> None:
+        reserved_threads.reset(self._token)
+        super().__exit__()
 
 
 def threads_for(backend: Backend, parts: int, work: int) -> int:

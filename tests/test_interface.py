@@ -6,6 +6,7 @@ import pickle
 import subprocess
 import sys
 import weakref
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -145,8 +146,10 @@ def test_a_solver_serves_any_dtype_and_outlasts_edits_to_phi(library):
     phi = library.array(PHI.copy())
     solver = mmv.Solver(phi)
     phi *= 0
+    is_tensor = library.name.startswith("torch")  # which counts its changes
     for unit in (1, 1j, 1):
-        solution = solver.solve(library.array(unit * Y)).solution
+        with pytest.warns(match="goes on with the copy") if is_tensor else nullcontext():
+            solution = solver.solve(library.array(unit * Y)).solution
         assert_allclose(library.numpy(solution), unit * TRUTH, atol=1e-12)
 
 

@@ -26,7 +26,7 @@ class Watch:
         """None where no change could be seen."""
         watch = cls(phi, matrices)
         is_blind = watch._version is None and watch._sample is None
-        return None if is_blind or matrices.is_copied else watch
+        return None if is_blind else watch
 
     def has_changed(self) -> bool:
         """Since the watch began."""

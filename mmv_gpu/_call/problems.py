@@ -249,17 +249,17 @@ class Problems:
             norms = safe_norms(backend, flat, -1)
         return norms
 
-    def _start(self, part: Part) -> Array:
+    def _start(self, part: Part) -> Start:
         backend = self._backend
         given = self._request.start
         assert given is not None
         values = self._arranged(self._signals(given.values, self._plan.dtype, part.span), part)
         if given.rows is None:
-            return values
+            return Start(values)
         rows = given.fetch_rows(backend, part.span)
         if part.some is not None:
             rows = backend.take(rows, backend.asarray(part.some))
-        return Start(values, rows).dense(backend, self._shapes.phi.n)
+        return Start(values, rows)
 
 
 def _tall_measurements(whitening: Whitening, part: Part, n: int) -> HostArray:

@@ -16,6 +16,8 @@ from mmv_gpu._core.settings import is_dominant, read_noise_std, whole_number
 from mmv_gpu._linalg.arrays import HostArray
 
 _NONE_MEANS_DEFAULT = ("max_iter", "tol", "false_alarm")
+_AT_EASE_WITH_PADDING = {"nonnegative", "group_size", "ridge", "include", "dominant", "path"}
+"""The options under which a signal of zeros has a solution of zeros, and changes no other's."""
 
 
 class Request(NamedTuple):
@@ -145,5 +147,8 @@ def _with_noise_model(request: Request, matrices: Matrices, value: Any, noise_co
             f"method {plan.method.name!r} does not take weights or masked entries that differ "
             "between the columns of y; method='auto' does"
         )
-    sharing = Sharing(weights.patterns, shapes, lone_columns=True, must_share=matrices.is_operator)
+    may_pad = plan.is_default and plan.options.features <= _AT_EASE_WITH_PADDING
+    sharing = Sharing(
+        weights.patterns, shapes, lone_columns=not may_pad, must_share=matrices.is_operator
+    )
     return request._replace(weights=weights, sharing=sharing, whitener=whitener)

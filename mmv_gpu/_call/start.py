@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from mmv_gpu._call.inputs import Input, check_finite, read_input
 from mmv_gpu._call.shapes import Shapes
 from mmv_gpu._devices import move
+from mmv_gpu._linalg.arrays import padded
 from mmv_gpu._result import Result
 from mmv_gpu.backend import Array, Backend
 
@@ -33,6 +34,10 @@ def read_start(value: Any, shapes: Shapes, is_complex: bool) -> GivenStart:
         values = read_input("start", value.values)
         rows = values.home.asarray(value.rows)
         is_sound = value._is_from_rows
+        if rows.shape[-1] == 0:  # methods are spared arrays without entries
+            with values.home.context():
+                values = values._replace(array=padded(values.home, values.array, 1, rows.ndim - 1))
+                rows = padded(values.home, rows, 1, fill=-1)
     else:
         values = read_input("start", value)
         check_start_shape(values.shape, shapes)

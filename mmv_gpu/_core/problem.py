@@ -25,7 +25,7 @@ class Start(NamedTuple):
     values: Array
     """(B, C, J, W), with zeros where `rows` has −1."""
     rows: Array | None = None
-    """(B, W), distinct or −1; None if they are all N in order."""
+    """(B, W) with W > 0, distinct or −1; None if they are all N in order."""
 
     def dense(self, backend: Backend, n: int) -> Array:
         """(B, C, J, N)."""
@@ -37,8 +37,6 @@ class Start(NamedTuple):
             return entries
         xp = backend.xp
         shape = (*entries.shape[:-1], n)
-        if self.rows.shape[1] == 0:
-            return xp.zeros(shape, dtype=entries.dtype, device=backend.device)
         by_rows = xp.reshape(entries, (shape[0], -1, self.rows.shape[1])).mT
         return xp.reshape(scatter(backend, by_rows, self.rows, self.rows >= 0, n).mT, shape)
 
@@ -70,8 +68,7 @@ class _Fields(NamedTuple):
     """(B,), in groups."""
     noise_std: HostArray | None = None
     """(B,), in the units of `y`."""
-    start: Array | None = None
-    """(B, C, J, N)."""
+    start: Start | None = None
     ridge: Array | None = None
     """(N,): the misfit also holds Σ ridgeᵢ·‖Φᵢ‖²·‖Sᵢ‖²."""
     beyond: Array | None = None
@@ -140,6 +137,11 @@ class Problem(_Fields):
     def groups(self) -> int:
         return self.sensing.shape[1] // self.options.group_size
 
+    @property
+    def channel_signals(self) -> tuple[int, ...]:
+        """(C,): the signals that each channel really holds."""
+        return self.signals or (self.y.shape[2],) * self.y.shape[1]
+
     def zeros(self) -> Array:
         """The zero solution, (B, C, J, N)."""
         shape = (*self.y.shape[:3], self.sensing.shape[1])
@@ -172,7 +174,7 @@ class Problem(_Fields):
             beyond=None if self.beyond is None else take(self.beyond, indices),
             samples=None if self.samples is None else self.samples[keep],
             y_scale=None if self.y_scale is None else take(self.y_scale, indices),
-            start=None if self.start is None else take(self.start, indices),
+            start=None if self.start is None else self.start.take(self.backend, indices),
         )
 
 

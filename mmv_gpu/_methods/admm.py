@@ -64,7 +64,10 @@ def solve(
 
         return step
 
-    start = _gaussian_start(problem, seed) if problem.start is None else problem.start
+    if problem.start is None:
+        start = _gaussian_start(problem, seed)
+    else:
+        start = problem.start.dense(backend, problem.sensing.shape[1])
     state = _State(start, xp.zeros_like(problem.y), start, problem.zeros())
     return Outcome.of(problem, *iterate(problem, monitor, state, make_step, max_iter))
 

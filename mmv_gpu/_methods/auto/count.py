@@ -25,7 +25,7 @@ class Sizes(NamedTuple):
 
     groups: int
     fixed: int  # the groups that are included
-    columns: int  # the signals of one channel
+    columns: int  # the signals that are judged together: a lone channel's, and else 1
     signals: int  # the entries of S in one group
     parts: int  # the real numbers in an entry
     enough: float  # the misfit that needs no further row
@@ -52,7 +52,11 @@ class Criterion:
         parts = 1 + is_complex(problem.backend, problem.y.dtype)
         self._problem, self._false_alarm = problem, false_alarm
         self._uploads: dict[tuple[Any, ...], Array] = {}
-        self.sizes = Sizes(n // size, fixed, columns, channels * columns * size, parts, enough**2)
+        held = problem.channel_signals
+        signals = sum(held)
+        columns = columns if channels == 1 else 1
+        self._repeats = tuple(count // columns for count in held)
+        self.sizes = Sizes(n // size, fixed, columns, signals * size, parts, enough**2)
         self.finds_count = problem.sparsity is None or problem.noise_std is not None
 
         ranks = np.full((1, channels), min(m, n))
@@ -68,7 +72,7 @@ class Criterion:
         usual = (most + 3) // 4 if problem.sparsity is None else most
         noise = np.zeros(1)
         if problem.noise_std is not None:
-            noise = problem.noise_std**2 * (channels * columns)
+            noise = problem.noise_std**2 * signals
             noise = np.where(noise * samples.max(axis=1) > self.enough, noise, 0.0)
         self._limits = Limits(most, room, usual, noise, ranks, samples, np.ones(1))
 
@@ -145,7 +149,9 @@ class Criterion:
             kinds, kind = np.unique(each, axis=0, return_inverse=True)
         width = int(max(limits.most.max(), limits.room.max())) + 1
         sizes = (problem.groups, problem.group_size, self.sizes.parts * self.sizes.columns, width)
-        tables = [thresholds(self._false_alarm, *sizes, *one) for one in kinds.tolist()]
+        tables = [
+            thresholds(self._false_alarm, *sizes, self._repeats, *one) for one in kinds.tolist()
+        ]
         return kind.ravel(), upload(problem.backend, np.stack(tables, axis=1), problem.y)
 
     def prices(self, problem: Problem) -> tuple[HostArray, Array]:
@@ -221,32 +227,36 @@ def thresholds(
     size: int,
     signals: int,
     width: int,
+    repeats: tuple[int, ...],
     share: float,
     known: float,
     *channels: float,
 ) -> HostArray:
     """(2, width): the price of row k + 1, and the penalty on k rows in the units of `cost`.
 
-    `signals` counts the real ones of a channel; `channels` holds their ranks, then their samples.
+    `channels` holds their ranks, then their samples. Each channel has so many `repeats` of
+    `signals` real signals, so it counts as that many channels which are alike.
     """
     from scipy.special import betaincinv, gammainccinv
 
     ranks, samples = np.reshape(channels, (2, -1, 1))
     have = np.arange(width)
-    spanned = np.minimum(np.arange(width + 1) * size, ranks).sum(axis=0)
+    spanned = np.minimum(np.arange(width + 1) * size, ranks)
+    spanned = np.array(repeats) @ spanned
+    dimensions = np.dot(repeats, samples[:, 0])
     freedom = max(signals * share, 1) / 2
     taken = freedom * np.maximum(np.diff(spanned), 1)
-    left = freedom * np.maximum(samples.sum() - spanned[1:], 0.5)
+    left = freedom * np.maximum(dimensions - spanned[1:], 0.5)
     # A set of k rows competes with C(N, k) others and not Nᵏ, so each needs less than a lone one.
     in_a_set = np.minimum(false_alarm * (have + 1), max(false_alarm, 0.5))
     chances = np.stack([np.full(width, false_alarm), in_a_set])
     chances /= np.maximum(groups - have, 1)
     if known:
-        price, step = gammainccinv(taken, chances) / (freedom * len(ranks))
+        price, step = gammainccinv(taken, chances) / (freedom * sum(repeats))
     else:
         remaining = betaincinv(left, taken, chances)
         price, step = 1 - remaining[0], -np.log(remaining[1])
-    if not known and spanned[1] >= samples.sum():  # nothing is left to test even one row by
+    if not known and spanned[1] >= dimensions:  # nothing is left to test even one row by
         price[0] = step[0] = 0
     return np.stack([price, np.cumsum(step) - step])
 

@@ -68,12 +68,16 @@ def _is_coloured(search: Search, problem: Problem, fit: Fit, weak: Array) -> Arr
     """(B,): whether the residual is unlikely to be white, and far enough from it to matter."""
     backend, xp, (_, channels, signals, _) = problem.backend, problem.backend.xp, problem.y.shape
     free, parts = search.criterion.free_samples(problem, fit.counts), search.criterion.sizes.parts
-    if channels > 1:  # Bartlett's test for equal noise in all channels
-        energies = backend.sum_squares(_whole_residual(problem, fit), -1)[..., 0] + 1e-30
+    if channels > 1:  # Bartlett's test for equal noise in all signals
+        if fit.residual.shape != problem.y.shape:  # of fewer signals, which are mixtures
+            fit = fitted(problem, fit.groups)
+        energies = backend.sum_squares(_whole_residual(problem, fit), -1) + 1e-30
+        free = _of_each_signal(problem, xp.broadcast_to(free[..., None], energies.shape))
+        energies = _of_each_signal(problem, energies)
         total = xp.sum(free, axis=1)
         ratios = energies / free * (total / xp.sum(energies, axis=1))[:, None]
         statistic = -parts * xp.sum(free * xp.log(ratios), axis=1)
-        return _is_significant(backend, statistic, channels - 1.0, total, weak)
+        return _is_significant(backend, statistic, free.shape[1] - 1.0, total, weak)
     spread = fit.spread
     if problem.beyond is not None:
         if fit.residual.shape != problem.y.shape:  # of fewer signals than `beyond` has
@@ -84,6 +88,16 @@ def _is_coloured(search: Search, problem: Problem, fit: Fit, weak: Array) -> Arr
     return _is_significant(
         backend, *_sphericity(backend, spread, free[:, 0], order, signals, parts), weak
     )
+
+
+def _of_each_signal(problem: Problem, values: Array) -> Array:
+    """(B, C, J) → (B, signals), without the places that only fill up a channel."""
+    backend = problem.backend
+    values = backend.xp.reshape(values, (problem.batch, -1))
+    if problem.signals is None:
+        return values
+    is_signal = np.arange(problem.y.shape[2]) < np.array(problem.signals)[:, None]
+    return backend.take(values, backend.asarray(np.flatnonzero(is_signal)), axis=1)
 
 
 @elementwise
@@ -109,7 +123,7 @@ def _is_significant(
 def _is_lopsided(problem: Problem) -> Array:
     """(B,). A loud signal takes in rows until its noise looks like the others', or hides theirs."""
     backend, xp = problem.backend, problem.backend.xp
-    energies = xp.reshape(backend.sum_squares(problem.y.mT, -2), (problem.batch, -1))
+    energies = _of_each_signal(problem, backend.sum_squares(problem.y.mT, -2))
     is_quiet = energies < xp.max(energies, axis=1, keepdims=True) / _LOPSIDED
     return xp.count_nonzero(is_quiet, axis=1) > (energies.shape[1] - 1) // 2
 
@@ -120,7 +134,8 @@ def _weak_rows_align(problem: Problem, fit: Fit, weak: HostArray) -> HostArray:
     rows = rows[..., :: problem.group_size].reshape(len(weak), -1, losses.shape[1])
     is_weak = np.where(losses > 0, losses, np.inf).argsort(axis=1).argsort(axis=1) < weak[:, None]
     rows = rows * (is_weak / (np.linalg.norm(rows, axis=1) + 1e-30))[:, None, :]
-    signals, pairs = rows.shape[1], weak * (weak - 1)
+    signals = sum(problem.channel_signals)
+    pairs = weak * (weak - 1)
     cosines = ((abs(rows @ rows.conj().mT) ** 2).sum(axis=(1, 2)) - weak) / pairs
     deviation = 2 * np.sqrt((signals - 1) / (signals + 2) / pairs)
     return np.asarray(signals * cosines - 1 > _LIKELY_COLOURED * deviation + _MILD_COLOUR)
@@ -129,7 +144,8 @@ def _weak_rows_align(problem: Problem, fit: Fit, weak: HostArray) -> HostArray:
 def _count_in_coloured_noise(search: Search, problem: Problem, first: State) -> State:
     """First count as if all signals had one noise, which is safe. Then whiten by the residual."""
     backend, (_, channels, signals, _) = problem.backend, problem.y.shape
-    share, mix = np.full(problem.batch, 1 / (channels * signals)), _whitener(problem, problem.y)
+    share = np.full(problem.batch, 1 / sum(problem.channel_signals))
+    mix = _whitener(problem, problem.y)
     for estimates_left in range(_ESTIMATES, -1, -1):
         white, criterion = _mixed(problem, mix), search.criterion.with_signal_share(problem, share)
         effort = "fast" if estimates_left and search.effort != "greedy" else search.effort
@@ -165,7 +181,9 @@ def _whitener(problem: Problem, residual: Array, free: HostArray | None = None) 
 
     The correlations are shrunk by the share of them that chance explains (Ledoit and Wolf).
     """
-    backend, xp, (_, _, signals, _) = problem.backend, problem.backend.xp, problem.y.shape
+    backend = problem.backend
+    xp = backend.xp
+    _, channels, signals, _ = problem.y.shape
     floor = _LEAST_NOISE * backend.sum_squares(problem.y, -1)
     energies = nonzero_or_one(backend, at_least(backend, backend.sum_squares(residual, -1), floor))
     scale = energies[..., None] ** -0.5
@@ -173,7 +191,8 @@ def _whitener(problem: Problem, residual: Array, free: HostArray | None = None) 
         return xp.ones_like(scale)
     if free is None:
         return scale
-    if signals == 1 or signals > problem.measurements or problem.nonnegative:
+    may_mix = channels == 1 and not problem.options.nonnegative
+    if not (may_mix and 1 < signals <= problem.measurements):
         return scale * upload(backend, np.sqrt(free)[..., None, None], scale)
     correlation = backend.gram(residual * scale)
     found = np.maximum(backend.to_host(energy(backend, correlation)) / signals - 1, 1e-30)

@@ -4,8 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from mmv_gpu._core.problem import Problem
-from mmv_gpu._core.projection import row_scores
+from mmv_gpu._core.problem import Problem, Start
 from mmv_gpu._linalg.arrays import cast, per_problem, sum_groups
 from mmv_gpu._methods.auto.exchange import Pass, exchange, settled
 from mmv_gpu._methods.auto.greedy import greedy
@@ -22,7 +21,7 @@ def opening(search: Search, problem: Problem) -> State:
     route = search.route
     guess = None
     if problem.start is not None:
-        guess = top_groups(search, problem, _start_scores(problem))
+        guess = _guessed_groups(search, problem, problem.start)
     if route.opening == "forward selection" and not needs_pursuit(search, problem, 0):
         state = greedy(search, problem, _only_included(problem) if guess is None else guess)
     elif guess is not None:
@@ -58,14 +57,34 @@ def _by_the_kernel(search: Search, problem: Problem) -> State:
     return Restart(begin, [route.kernel_steps], spare=0)(search, problem)
 
 
-def _start_scores(problem: Problem) -> Array:
-    """(B, groups): the share of ‖Y‖² that each group of the caller's guess would give alone."""
-    backend, norms = problem.backend, 1 / problem.unit.scale[:, :, 0, :]
-    energies = backend.sum_squares(problem.start, -2) * norms**2
-    scores = sum_groups(backend, energies, problem.group_size) / problem.y_scale[:, None] ** 2
-    strongest = backend.xp.max(scores, axis=1)
-    if not backend.to_host(backend.xp.all((strongest > 0) & backend.xp.isfinite(strongest))):
+def _guessed_groups(search: Search, problem: Problem, start: Start) -> Array:
+    """(B, W): the included groups, and the strongest of the caller's guess."""
+    options = problem.options
+    if start.rows is not None and options.group_size == 1 and not options.include:
+        most = search.criterion.limits(problem).most
+        if start.rows.shape[1] <= min(most):  # all are allowed, so none need be ranked
+            return start.rows
+    return top_groups(search, problem, _start_scores(problem, start))
+
+
+def _start_scores(problem: Problem, start: Start) -> Array:
+    """(B, groups): the share of ‖Y‖² that each group of the guess would give alone."""
+    backend = problem.backend
+    xp = backend.xp
+    unit = problem.unit
+    scale = unit.scale
+    if start.rows is not None:
+        scale = unit.scale_at(xp.where(start.rows < 0, 0, start.rows))
+
+    def by_groups(energies: Array) -> Array:
+        energies = start.spread(backend, energies, unit.shape[1])
+        return sum_groups(backend, energies, problem.options.group_size)
+
+    energies = backend.sum_squares(start.values, -2) / scale[:, :, 0, :] ** 2
+    scores = by_groups(energies) / problem.y_scale[:, None] ** 2
+    strongest = xp.max(scores, axis=1)
+    if not backend.to_host(xp.all((strongest > 0) & xp.isfinite(strongest))):
         # The squares have left the dtype's range. Scaling first costs one more pass over the guess.
-        start = cast(backend, problem.start, problem.unit.dtype) / problem.unit.scale
-        scores = row_scores(backend, start / per_problem(problem.y_scale), problem.group_size)
-    return cast(backend, scores, backend.xp.float32)
+        values = cast(backend, start.values, unit.dtype) / scale / per_problem(problem.y_scale)
+        scores = by_groups(backend.sum_squares(values, -2))
+    return cast(backend, scores, xp.float32)
