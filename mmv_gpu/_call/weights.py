@@ -26,7 +26,7 @@ class Weights:
         name: str = "weights",
     ) -> None:
         self._shapes = shapes
-        self._of_rows = np.ones(shapes.phi.m) if of_rows is None else of_rows
+        self._of_rows = of_rows
         self._mask = None
         if y.missing is not None:
             self._mask = y.missing.reshape(shapes.batch, shapes.phi.m, shapes.columns)
@@ -110,18 +110,21 @@ class Weights:
 
     def _entries(self, span: slice, checked: bool = False) -> HostArray:
         """(B or 1, M, J or 1), with 1 where the shapes show that nothing differs."""
-        entries = self._of_rows[None, :, None]
+        entries = np.ones((1, 1, 1))
         if self._given is not None:
-            values = self._given.on_host(span if self._is_cut else None)
-            if values.ndim == 1:
-                values = values[None, :, None]
+            entries = self._given.on_host(span if self._is_cut else None)
+            if entries.ndim == 1:
+                entries = entries[None, :, None]
             elif not self._is_cut:
-                values = values.reshape(1, *values.shape[-2:])
+                entries = entries.reshape(1, *entries.shape[-2:])
             if checked:
-                self._check(values, span)
+                self._check(entries, span)
+        if self._of_rows is not None:
             with np.errstate(invalid="ignore"):  # infinity may stand under the mask
-                entries = entries * values
-        return entries if self._mask is None else np.where(self._mask[span], 0.0, entries)
+                entries = entries * self._of_rows[:, None]
+        if self._mask is not None:
+            entries = np.where(self._mask[span], 0.0, entries)
+        return np.broadcast_to(entries, (len(entries), self._shapes.phi.m, entries.shape[2]))
 
     def _check(self, values: HostArray, span: slice) -> None:
         """Name the first of (B or 1, M or 1, J or 1) `values` that is no weight, unless masked."""

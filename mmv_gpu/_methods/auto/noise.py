@@ -136,6 +136,8 @@ def _weak_rows_align(problem: Problem, fit: Fit, weak: HostArray) -> HostArray:
     rows = rows * (is_weak / (np.linalg.norm(rows, axis=1) + 1e-30))[:, None, :]
     signals = sum(problem.channel_signals)
     pairs = weak * (weak - 1)
+    if rows.shape[1] > rows.shape[2]:  # both Gram matrices have one norm, so take the smaller
+        rows = rows.mT
     cosines = ((abs(rows @ rows.conj().mT) ** 2).sum(axis=(1, 2)) - weak) / pairs
     deviation = 2 * np.sqrt((signals - 1) / (signals + 2) / pairs)
     return np.asarray(signals * cosines - 1 > _LIKELY_COLOURED * deviation + _MILD_COLOUR)
