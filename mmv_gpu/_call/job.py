@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 from mmv_gpu._call.cautions import Cautions
+from mmv_gpu._call.complex_model import joined_parts
 from mmv_gpu._call.matrices import Matrices
 from mmv_gpu._call.parts import Part
 from mmv_gpu._call.piece_order import PieceOrder
@@ -56,7 +57,8 @@ class Job:
         results = self._results
         for message, category in self._cautions.messages(results.unfinished, results.batch):
             warnings.warn(message, category, stacklevel=3)
-        return results.result()
+        result = results.result()
+        return joined_parts(result) if self._matrices.has_complex_model else result
 
     def _progress_bar(self) -> Any:
         from tqdm.auto import tqdm

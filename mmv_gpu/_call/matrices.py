@@ -55,10 +55,10 @@ class Matrices:
         self.is_copied = False
         self.is_operator = holds_operators(phi, jsm2)
         if self.is_operator:
-            self._operators = Operators(phi, device, backend, jsm2, y_home, y_shape)
-            self.input = self._operators.input
+            self.operators = Operators(phi, device, backend, jsm2, y_home, y_shape)
+            self.input = self.operators.input
             self.backend = self.input.home
-            self.shape = self._operators.shape
+            self.shape = self.operators.shape
         else:
             self._read_dense(phi, jsm2, lasting)
             homes = [self.input.home] if y_home is None else [y_home, self.input.home]
@@ -66,7 +66,8 @@ class Matrices:
             self.backend = choose_backend(homes, device, backend, large=large)
             if backend is None:
                 self.backend = with_our_kernels(self.backend)
-        self.has_real_model = self.is_operator and self._operators.has_real_model
+        self.has_real_model = self.is_operator and self.operators.has_real_model
+        self.has_complex_model = self.is_operator and self.operators.has_complex_model
         self.plans: Recent[Any] = Recent(_PLANS_KEPT)
         self._is_finite = False
         self._keeps_stack = lasting and not self.input.is_mapped
@@ -104,7 +105,7 @@ class Matrices:
     def check_finite(self, dtype: Any, needed: Callable[[], HostArray] | None) -> None:
         """Name the first NaN or infinity; with `needed`, the first in a row that it marks."""
         if self.is_operator:
-            self._operators.check_finite(needed)
+            self.operators.check_finite(needed)
         elif not (self._is_finite or self.is_surely_finite(dtype)):
             check_finite(self.input, needed)
 
@@ -192,7 +193,7 @@ class Matrices:
         def build() -> tuple[Whitening, Placed, Whitener | None]:
             whitening = whitening_for(self.backend, roots, whitener).trimmed(least_rows)
             if self.is_operator:
-                placed = Placed(self._operators.sensing(dtype, whitening, columns))
+                placed = Placed(self.operators.sensing(dtype, whitening, columns))
             else:
                 matrix = self._fetch(dtype, slice(number, number + 1))
                 placed = self._whitened_dense(matrix, whitening, columns)
@@ -231,7 +232,7 @@ class Matrices:
 
     def _build(self, dtype: Any, span: slice) -> Placed:
         if self.is_operator:
-            return Placed(self._operators.sensing(dtype))
+            return Placed(self.operators.sensing(dtype))
         return Placed.of_dense(self.backend, self._fetch(dtype, span))
 
     def _fetch(self, dtype: Any, span: slice) -> Array:

@@ -1,5 +1,6 @@
 """The caller's Φ as a sparse matrix, an operator or a list of them, and where it can run."""
 
+import math
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -8,7 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from mmv_gpu._call.inputs import Input, finite_rule, is_operator, read_with_gaps, wrong_entry
+from mmv_gpu._call.inputs import (
+    Input,
+    finite_rule,
+    is_operator,
+    read_input,
+    read_with_gaps,
+    wrong_entry,
+)
 from mmv_gpu._call.shapes import PhiShape
 from mmv_gpu._call.whitening import Whitening
 from mmv_gpu._devices import backend_names, choose_backend, load_adapter, repays_a_gpu
@@ -65,15 +73,27 @@ class Operators:
         operators = [one for one in self._parts if isinstance(one, Operator)]
         if not all(one.is_finite for one in operators):
             raise ValueError(NOT_FINITE)
-        real_models = sum(one.has_real_model for one in operators)
-        if 0 < real_models < len(given):
-            raise ValueError("phis mixes operators that have a real model with ones that do not")
-        self.has_real_model = real_models > 0
+        self.has_real_model = _of_all([one.has_complex_data for one in operators], len(given))
+        """Whether the solver's real unknowns give complex data."""
+        self.has_complex_model = _of_all([one.has_complex_model for one in operators], len(given))
+        """Whether the solver's unknowns are the real and imaginary parts of the caller's."""
+        if self.has_complex_model:
+            self.shape = PhiShape((*self.shape.given[:-1], 2 * self.shape.n), jsm2)
+        self.is_single = any(one.is_single for one in operators)
+        self._data_shape = tuple(map(int, getattr(given[0], "dimsd", ())))
+        self._model_shape = tuple(map(int, getattr(given[0], "dims", ())))
         dtypes = [numpy_dtype(one.dtype) for one in given]
         double = any(one not in (np.float32, np.complex64) for one in dtypes)
-        self.input = Input(
-            "phi", phi, self._backend, double, any(one.kind == "c" for one in dtypes)
-        )
+        complex_ = any(one.kind == "c" for one in dtypes) and not self.has_complex_model
+        self.input = Input("phi", phi, self._backend, double, complex_)
+
+    def flattened(self, y: Input, weights: Any, start: Any) -> tuple[Input, Any, Any]:
+        """With the axes of a PyLops operator's `dimsd`, or for `start` its `dims`, made one."""
+        if weights is not None and _flat_shape(np.shape(weights), self._data_shape):
+            weights = _flattened(read_with_gaps("weights", weights), self._data_shape).array
+        if start is not None and _flat_shape(np.shape(start), self._model_shape):
+            start = _flattened(read_input("start", start), self._model_shape).array
+        return _flattened(y, self._data_shape), weights, start
 
     def check_finite(self, needed: Callable[[], HostArray] | None) -> None:
         """Name a sparse matrix's first NaN or infinity; with `needed`, the first in such a row."""
@@ -117,6 +137,39 @@ class Operators:
         sensing = OperatorSensing(backend, products, dtype)
         sensing.is_matched = not isinstance(part, Operator) or part.is_matched
         return sensing
+
+
+def _of_all(traits: list[bool], count: int) -> bool:
+    """Whether all `count` parts of Φ have a trait that only its operators can have."""
+    if 0 < sum(traits) < count:
+        raise ValueError(
+            "phis mixes operators that have a real model, or real data for a complex model, "
+            "with ones that do not"
+        )
+    return any(traits)
+
+
+def _flat_shape(shape: tuple[int, ...], own: tuple[int, ...]) -> tuple[int, ...] | None:
+    """`own` → (L,) and (..., *own, J) → (..., L, J). None if it has L rows, or neither form."""
+    length = math.prod(own)
+    if len(own) < 2 or shape[-2:][:1] == (length,):
+        return None
+    if shape == own:
+        return (length,)
+    batch_axes = len(shape) - len(own) - 1
+    if batch_axes >= 0 and shape[batch_axes:-1] == own:
+        return (*shape[:batch_axes], length, shape[-1])
+    return None
+
+
+def _flattened(given: Input, own: tuple[int, ...]) -> Input:
+    shape = _flat_shape(given.shape, own)
+    if shape is None:
+        return given
+    with given.home.context():
+        array = given.home.xp.reshape(given.array, shape)
+    missing = None if given.missing is None else given.missing.reshape(shape)
+    return given._replace(array=array, missing=missing)
 
 
 def _read(value: Any) -> tuple[Any, Backend]:

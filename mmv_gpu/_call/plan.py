@@ -119,7 +119,9 @@ class CallPlan(Plan):
         self.is_double = double and backend.has_double and signature.home_has_double
         self.result_dtype = dtype_for(backend, double=self.is_double, complex_=self.is_complex)
         self.real_dtype = dtype_for(backend, double=self.is_double, complex_=False)
-        self.precision = _EXACT_IN_DOUBLE if self.is_double else _EXACT_IN_SINGLE
+        has_single_products = matrices.is_operator and matrices.operators.is_single
+        has_all_digits = self.is_double and not has_single_products
+        self.precision = _EXACT_IN_DOUBLE if has_all_digits else _EXACT_IN_SINGLE
 
     def _most_groups(self, matrices: Matrices) -> int:
         equations = matrices.shape.m

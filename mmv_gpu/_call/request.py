@@ -4,6 +4,7 @@ from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
+from mmv_gpu._call.complex_model import options_for_parts, real_y, start_in_parts
 from mmv_gpu._call.covariance import Whitener, read_covariance, row_weights
 from mmv_gpu._call.inputs import Input
 from mmv_gpu._call.matrices import Matrices
@@ -69,7 +70,14 @@ def read_request(
     dominant = is_dominant(sparsity)
     if dominant:
         sparsity = None
-    options = take_options(keywords, matrices.shape.n, dominant=dominant, path=path)
+    n = matrices.shape.n // 2 if matrices.has_complex_model else matrices.shape.n
+    options = take_options(keywords, n, dominant=dominant, path=path)
+    if matrices.is_operator:
+        y, weights, start = matrices.operators.flattened(y, weights, start)
+    if matrices.has_complex_model:
+        options = options_for_parts(options, method, sparsity is not None)
+        y = y if matrices.has_real_model else real_y(y)
+        start = None if start is None else start_in_parts(start, n)
     signature = Signature(
         y_shape=y.shape,
         y_is_double=y.double,

@@ -9,8 +9,11 @@ from mmv_gpu._linalg.arrays import (
     cast,
     nonzero_or_one,
     per_problem,
+    rows_and_values,
     rows_of,
     safe_norms,
+    scatter,
+    spread_groups,
     widest_dtype,
 )
 
@@ -26,6 +29,7 @@ _BEYOND_DOUBT = 10.0
 def inflated_groups(problem: Problem, outcome: Outcome) -> HostArray:
     """(B,): for each problem, a chosen group that is blown up, or -1."""
     backend, size = problem.backend, problem.group_size
+    outcome = _in_whole_groups(problem, outcome)
     groups = backend.to_host(outcome.rows)[:, ::size] // size
     residual = backend.to_host(outcome.residual).astype(np.float64)
     groups[residual <= problem.precision] = -1  # an exact fit has no noise to magnify
@@ -54,6 +58,21 @@ def inflated_groups(problem: Problem, outcome: Outcome) -> HostArray:
 
     inflated &= groups >= 0
     return np.where(inflated.any(axis=1), groups[np.arange(len(groups)), inflated.argmax(1)], -1)
+
+
+def _in_whole_groups(problem: Problem, outcome: Outcome) -> Outcome:
+    """With the zero rows that a method may have left out of a group, as for a column of zeros."""
+    backend = problem.backend
+    size = problem.options.group_size
+    rows = backend.to_host(outcome.rows)
+    is_in_place = (rows < 0) | (rows % size == np.arange(rows.shape[1]) % size)
+    if is_in_place.all() and rows.shape[1] % size == 0:
+        return outcome
+    is_listed = outcome.rows >= 0
+    solution = scatter(backend, outcome.values, outcome.rows, is_listed, problem.sensing.shape[1])
+    is_chosen = scatter(backend, is_listed, outcome.rows // size, is_listed, problem.groups)
+    rows, values = rows_and_values(backend, solution, spread_groups(backend, is_chosen, size))
+    return outcome._replace(rows=rows, values=values)
 
 
 def _blocks_of(

@@ -88,6 +88,13 @@ def real(backend: Backend, array: Array) -> Array:
     return backend.xp.real(array) if is_complex(backend, array.dtype) else array
 
 
+def interleaved_parts(backend: Backend, array: Array) -> Array:
+    """Complex (..., N) → real (..., 2N), with each real part before its imaginary part."""
+    xp = backend.xp
+    pairs = xp.stack([xp.real(array), xp.imag(array)], axis=-1)
+    return xp.reshape(pairs, (*array.shape[:-1], 2 * array.shape[-1]))
+
+
 def hermitian(backend: Backend, matrices: Array) -> Array:
     """The conjugate transpose of the last two axes."""
     return conj(backend, matrices).mT
