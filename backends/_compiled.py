@@ -13,7 +13,6 @@ from ._namespace import xp as numpy_namespace
 from ._native import Reservation, native_module, reserved_threads, run, threads_for
 from ._tasks import (
     LARGEST_GROUP,
-    columns_fields,
     forward_only,
     least_squares_task,
     restore_rows_task,
@@ -97,34 +96,33 @@ def _row_chances(
     definition: Callable[..., Any],
     backend: Backend,
     columns: Any,
-    start: Any,
+    correlations: Array,
+    groups: Array,
     model: Any,
-    options: Any,
+    shared: Any,
     pulse: Callable[[], None],
 ) -> Any:
-    size = columns.blocks.shape[-1]
-    if size > LARGEST_GROUP:
-        return definition(backend, columns, start, model, options, pulse)
-    batch, channels, signals, _ = start.residual.shape
-    n = columns.matrix.shape[3]
-    width = start.groups.shape[-1]
-    dtype = _host_dtype(backend, columns.blocks.dtype)
-    chances = np.empty((batch, n // size), np.finfo(dtype).dtype)
+    if shared.size > LARGEST_GROUP:
+        return definition(backend, columns, correlations, groups, model, shared, pulse)
+    batch, channels, signals, n = correlations.shape
+    dtype = _host_dtype(backend, correlations.dtype)
+    chances = np.empty((batch, n // shared.size), np.finfo(dtype).dtype)
     fields = {
         "batch": batch,
-        "columns": columns_fields(columns, signals, width, options.nonnegative),
-        "correlations": start.correlations(backend, columns),
-        "misfit": start.misfit,
-        "groups": start.groups,
+        **columns._asdict(),
+        "own": columns.matrix.shape[0] > 1,
+        "channels": channels,
+        "signals": signals,
+        "m": columns.matrix.shape[2],
+        "n": n,
+        "width": groups.shape[1],
+        "correlations": correlations,
+        "groups": groups,
         "models": model._asdict(),
-        "ridge": options.ridge,
-        "fixed": options.fixed,
-        "rounds": options.rounds,
-        "least_odds": options.least_odds,
-        "least_overlap": options.least_overlap,
+        **shared._asdict(),
         "chances": chances,
     }
-    work = batch * width * n * (channels * signals + 8)
+    work = batch * groups.shape[1] * n * (channels * signals + 8)
     run(backend, "row_chances", dtype, fields, threads_for(backend, batch, work), pulse)
     return backend.asarray(chances)
 

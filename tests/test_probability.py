@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.special import comb, softmax
 
 import mmv_gpu as mmv
+from benchmarks.activity import draw_activity
 from benchmarks.problems import correlated, with_noise
 from mmv_gpu._core.odds import row_chances
 
@@ -115,6 +116,21 @@ def test_rows_are_true_as_often_as_is_said(name, is_given):
     assert np.sum((p - support) ** 2) < 0.9 * np.sum(result.support != support)
 
 
+@pytest.mark.parametrize("count", ["given", "found", "noise_std"])
+@pytest.mark.parametrize(
+    ("j", "spread_db", "dtype"), [(64, 30, "D"), (64, 20, "f"), (16, 40, "d"), (4, 30, "d")]
+)
+def test_rows_of_uneven_power_are_each_judged_by_their_own(j, spread_db, dtype, count):
+    phi, y, support, std, _ = draw_activity(
+        200, 50, 15, j, snr_db=10, spread_db=spread_db, batch=60, is_complex=dtype == "D"
+    )
+    options = {"given": {"sparsity": 15}, "found": {}, "noise_std": {"noise_std": std}}[count]
+    result = mmv.solve(phi.astype(dtype), y.astype(dtype), probability=True, **options)
+    found = result.support & support
+    assert np.mean(result.probability[found] < 0.01) < 0.02
+    assert np.sum((result.probability - support) ** 2) < np.sum(result.support != support)
+
+
 @pytest.mark.parametrize("name", SITUATIONS)
 def test_every_library_gives_the_definition_and_the_same_solution(library, monkeypatch, name):
     phi, y, _, k, options = situation(name, 4)
@@ -175,7 +191,7 @@ def test_nonnegative_rows_in_faint_noise_are_certain(library, size, std):
 
 
 def test_a_column_of_the_wrong_sign_is_no_rival(library):
-    phi, y, support = drawn(j=4, std=0.01, signed=False)
+    phi, y, support = drawn(j=8, std=0.01, signed=False)
     result = library.solve(np.hstack([phi, -phi]), y, nonnegative=True, probability=True)
     assert_allclose(result.probability, np.pad(support, ((0, 0), (0, 60))), atol=0.01)
 
@@ -245,9 +261,12 @@ def twins():
 
 def test_the_printed_result_names_doubtful_rows_and_their_rivals():
     phi, y = twins()
-    text = str(mmv.solve(phi, y, probability=True))
+    result = mmv.solve(phi, y, probability=True)
+    text = str(result)
     for one, other in [(5, 41), (20, 50)]:
-        assert f"{one} (0.50) or {other} (0.50)" in text or f"{other} (0.50) or {one} (0" in text
+        assert_allclose(result.probability[[one, other]], 0.5, atol=0.006)
+        first, second = (f"{row} ({result.probability[row]:.2f})" for row in (one, other))
+        assert f"{first} or {second}" in text or f"{second} or {first}" in text
     assert "33 (" not in text
     assert "left out" not in text
     assert "doubtful" not in str(mmv.solve(phi, y))

@@ -15,7 +15,6 @@ struct Swap {
 };
 
 template <class Scalar> class Tableau {
-  template <class, class> friend class RowChances; // which reads the table as the prices here do
   using Real = RealOf<Scalar>;
   using Wide = InDouble<Scalar>;
 
@@ -356,23 +355,22 @@ private:
 
   // A column at distance d, with correlations of energy e, can replace a row of loss L with profit
   // only if L < e(1 + √(1 − d))²/d², which is at most e(4 − 2d)/d². Leaves e in `energies_`.
-  // To come within `slack` of a profit, L may be larger by at most 2·slack/d.
-  SHARED_CODE Real largest_threat(Real slack = 0) {
+  SHARED_CODE Real largest_threat() {
     sum_down(energies_, tables_, stride_, signals_, n_, [](Scalar c) { return abs2(c); });
     if (size_ > 1)
-      return largest_threat_of_a_group(slack);
+      return largest_threat_of_a_group();
     each(n_, [=, gains = gains_, energies = energies_, open = open_, distances = distances_,
               lengths = blocks(0), least = least_](Index t) {
       const Real d = at_least(real_part(distances[t]), least);
       const Real length = real_part(lengths[t]);
-      gains[t] = open[t] * (energies[t] * (2 * length - d) + slack * length * d) * 2 / (d * d);
+      gains[t] = open[t] * energies[t] * (2 * length - d) * 2 / (d * d);
     });
     return largest(gains_, n_).value;
   }
 
   // The same bound holds with a block's least eigenvalue as d, in units of its Gram matrix's
   // largest. Sums of the entries beside the diagonal bound both.
-  SHARED_CODE Real largest_threat_of_a_group(Real slack) {
+  SHARED_CODE Real largest_threat_of_a_group() {
     const Scalar *grams = blocks(0);
     each(choices_, [&](Index g) {
       Real energy = 0, d = Real(1e30), most = 0;
@@ -386,7 +384,7 @@ private:
         }
         energy += energies_[g * size_ + a], d = at_most(low, d), most = at_least(high, most);
       }
-      const Real bound = (energy * (2 * most - d) + slack * most * d) * 2 / (d * d);
+      const Real bound = energy * (2 * most - d) * 2 / (d * d);
       gains_[g] = open_[g] * (d > least_ ? bound : Real(1e30));
     });
     return largest(gains_, choices_).value;

@@ -4,42 +4,40 @@ import math
 
 import numpy as np
 
-from mmv_gpu._core.fit import Fit
-from mmv_gpu._core.odds import DOUBTFUL, Model, Options, row_chances
+from mmv_gpu._core.evidence import Model, Shared
+from mmv_gpu._core.fit import Fit, group_grams
+from mmv_gpu._core.odds import DOUBTFUL, UnitColumns, row_chances
 from mmv_gpu._core.problem import Problem
-from mmv_gpu._core.stepwise import Start
 from mmv_gpu._linalg.arrays import (
     HostArray,
+    at_least,
     at_most,
     cast,
+    conj,
     download,
     energy,
     epsilon,
     hermitian,
     is_double,
     item_bytes,
+    real_dtype,
     scatter,
     spans,
     spread_groups,
     upload,
 )
 from mmv_gpu._methods.auto.count import true_dimensions
-from mmv_gpu._methods.auto.exchange import Precision, columns_for
 from mmv_gpu._methods.auto.state import Search, slots_of, taken
-from mmv_gpu._methods.auto.stop_rule import log_odds, signals_per_independent
-from mmv_gpu._sensing.base import BLOCK_ENTRIES
+from mmv_gpu._methods.auto.stop_rule import signals_per_independent
+from mmv_gpu._sensing.base import BLOCK_ENTRIES, DenseSensing
 from mmv_gpu.backend import Array
 
-_SURE_ODDS = 10
-"""A row with lower odds may be fitted noise. Left in the fit, it would vouch for the others."""
 _VACANCY = 0.1
 """`sparsity` is an upper limit: each row fewer is taken to be so much less likely."""
 _ROUNDINGS = 500
 """The least ridge for each signal, in roundings: the odds are then good to about 1%."""
-_ROUNDS = 6
-_LEAST_ODDS = 0.05
-_LEAST_OVERLAP = 0.5
-"""`Options` explains these three."""
+_TABLES = 8
+"""Arrays as large as a problem's table that are held at once."""
 _FAR_OFF = 1.25
 """A model is estimated again if the rows that it finds are so many times those it assumed."""
 _RESOLVED_NATS = 1000
@@ -52,7 +50,9 @@ _CHANCE_OVERLAP = 0.1
 
 def row_probabilities(search: Search, problem: Problem, fit: Fit) -> Array:
     """(B, N), for a unit-scale `problem` and the `fit` that is its answer."""
-    backend, (_, channels, signals, _), n = problem.backend, problem.y.shape, problem.unit.shape[1]
+    backend = problem.backend
+    _, channels, signals, _ = problem.y.shape
+    n = problem.unit.shape[1]
     rows = fit.answer.shape[-1]
     each = channels * (signals + rows) * (n + rows) * item_bytes(backend, problem.y.dtype)
     if each > BLOCK_ENTRIES and each > (free := backend.free_memory()):
@@ -61,7 +61,7 @@ def row_probabilities(search: Search, problem: Problem, fit: Fit) -> Array:
             f"{backend.label} has {free} free"
         )
     parts = []
-    for span in spans(problem.batch, search.monitor.memory // (4 * each)):
+    for span in spans(problem.batch, search.monitor.memory // (_TABLES * each)):
         some = np.arange(problem.batch)[span]
         is_whole = len(some) == problem.batch
         part = (problem, fit) if is_whole else (problem.take(some), taken(backend, fit, some))
@@ -71,13 +71,13 @@ def row_probabilities(search: Search, problem: Problem, fit: Fit) -> Array:
 
 
 def _group_probabilities(search: Search, problem: Problem, fit: Fit) -> Array:
-    backend, xp = problem.backend, problem.backend.xp
+    backend = problem.backend
     if not search.criterion.finds_count:
         return _chances(search, problem, fit, search.criterion.limits(problem).most)
     # The search leaves out the weak rows. One more than were seen is Laplace's rule of succession.
     assumed = backend.to_host(fit.counts) + 1.0
     chances = _chances(search, problem, fit, assumed)
-    found = backend.to_host(xp.sum(chances, axis=1)) + 1.0
+    found = backend.to_host(backend.xp.sum(chances, axis=1)) + 1.0
     if (again := np.flatnonzero(found > _FAR_OFF * assumed)).size:
         better = _chances(search, problem.take(again), taken(backend, fit, again), found[again])
         chances = backend.put(chances, backend.asarray(again), cast(backend, better, chances.dtype))
@@ -86,24 +86,33 @@ def _group_probabilities(search: Search, problem: Problem, fit: Fit) -> Array:
 
 def _chances(search: Search, problem: Problem, fit: Fit, count: HostArray) -> Array:
     """(B, groups), if about `count` (B or 1,) groups are nonzero."""
-    backend, xp, fixed = problem.backend, problem.backend.xp, len(problem.include)
-    least = _ROUNDINGS * search.criterion.sizes.signals
-    model = _model(search, problem, fit, count, least * epsilon(backend, problem.y.dtype))
-    is_fine = model.ridge.min() < least * epsilon(backend, xp.float32)
-    is_fine = is_fine and is_double(backend, problem.y.dtype)
+    backend = problem.backend
+    xp = backend.xp
+    roundings = _ROUNDINGS * search.criterion.sizes.signals
+    finest_ridge = roundings * epsilon(backend, problem.y.dtype)
+    model, least_noise = _model(search, problem, fit, count, finest_ridge)
+    needs_double = 1 / model.power.max() < roundings * epsilon(backend, xp.float32)
+    is_fine = needs_double and is_double(backend, problem.y.dtype)
     sensing = problem.unit.dense if is_fine else problem.unit.single
+
     groups = slots_of(problem, fit)
-    start = Start(groups[:, None, :], None, problem.y, problem.size, None)
-    rounding = epsilon(backend, sensing.dtype)
-    columns = columns_for(search, problem, sensing, start, Precision(0, rounding, 0, 0))
-    options = Options(
-        problem.ridge, fixed, problem.nonnegative, _ROUNDS, _LEAST_ODDS, _LEAST_OVERLAP
+    correlations = sensing.adjoint(cast(backend, problem.y, sensing.dtype))
+    columns = _unit_columns(sensing, problem.group_size, problem.batch * groups.shape[1])
+    on_device = Model(*xp.unstack(upload(backend, np.stack(model)[..., None], correlations)))
+    shared = Shared(
+        size=problem.group_size,
+        fixed=len(problem.include),
+        nonnegative=problem.nonnegative,
+        most_power=cast(backend, _most_power(problem), real_dtype(backend, sensing.dtype)),
+        least_ridge=roundings * epsilon(backend, sensing.dtype),
     )
-    chances = row_chances(backend, columns, start, model, options, search.monitor.pulse)
+    pulse = search.monitor.pulse
+    chances = row_chances(backend, columns, correlations, groups, on_device, shared, pulse)
 
     # An exact fit needs all its rows, also those too small for the table to resolve.
     if (is_exact := model.may_hide == 0).any():
-        resolution = np.where(is_exact, _RESOLVED_NATS * model.floor / model.nats, 0)
+        loss_of_a_nat = least_noise * problem.group_size / model.signals
+        resolution = np.where(is_exact, _RESOLVED_NATS * loss_of_a_nat, 0)
         is_small = fit.used & (fit.losses < upload(backend, resolution[:, None], fit.losses))
         if backend.to_host(xp.any(is_small)):
             is_small = scatter(backend, is_small, fit.groups, is_small, problem.groups)
@@ -111,12 +120,38 @@ def _chances(search: Search, problem: Problem, fit: Fit, count: HostArray) -> Ar
     return chances
 
 
+def _unit_columns(sensing: DenseSensing, size: int, slots: int) -> UnitColumns:
+    """For a batch that has so many `slots` in all."""
+    backend = sensing.backend
+    _, channels, _, n = sensing.matrix.shape
+    repays_gram = sensing.shared and slots * size >= n and channels * n * n <= BLOCK_ENTRIES
+    blocks = sensing.kept(
+        ("group grams", size), lambda: group_grams(backend, conj(backend, sensing.matrix), size)
+    )
+    gram = sensing.column_gram if repays_gram else None
+    return UnitColumns(sensing.matrix, gram, cast(backend, blocks, sensing.dtype))
+
+
+def _most_power(problem: Problem) -> Array:
+    """(groups,): the inverse of the caller's ridge."""
+    backend = problem.backend
+    xp = backend.xp
+    if problem.ridge is None:
+        return xp.full(problem.groups, xp.inf, dtype=xp.float32, device=backend.device)
+    ridge = xp.mean(xp.reshape(problem.ridge, (-1, problem.group_size)), axis=-1)
+    return 1 / at_least(backend, ridge, 1e-30)
+
+
 def _model(
     search: Search, problem: Problem, fit: Fit, count: HostArray, least_ridge: float
-) -> Model:
-    criterion, sizes, size = search.criterion, search.criterion.sizes, problem.group_size
+) -> tuple[Model, HostArray]:
+    """The model, with (B,) fields on the host; and the least noise (B,) that it resolves."""
     backend = problem.backend
-    misfit, counts, spread = download(backend, fit.misfit, fit.counts, fit.spread)
+    criterion = search.criterion
+    sizes = criterion.sizes
+    size = problem.group_size
+    total = energy(backend, problem.y) + problem.outside  # 1, but for the rounding of ‖Y‖
+    misfit, counts, spread, total = download(backend, fit.misfit, fit.counts, fit.spread, total)
     free = np.maximum(true_dimensions(problem)[1].mean(axis=1) - counts * size, 1)
     samples = free + counts * size  # even a fit on every dimension needs one to judge it by
     known = criterion.limits(problem).noise
@@ -126,31 +161,27 @@ def _model(
     # Energies, summed over the signals: of the noise in one sample, and of one row of S.
     noise = np.maximum(known, misfit / free)  # rows left out add to even a known noise
     # Rows too faint to stand out among so many would be noise under another name.
-    faintest = noise * (1 + 2 * math.log(sizes.groups) / sizes.signals)
-    row = np.maximum((1 - samples * noise) / (np.maximum(count, 1) * size), faintest)
-    ridge = np.maximum(noise / row, least_ridge)
+    least_power = 1 + 2 * math.log(sizes.groups) / sizes.signals
+    row = np.maximum((1 - samples * noise) / (np.maximum(count, 1) * size), noise * least_power)
+    floor = least_ridge * row
 
     share = 1 / signals_per_independent(np, spread, free, sizes)
     if problem.nonnegative:  # rows left out add up across the signals, just where rows are sought
         summed = energy(backend, backend.xp.sum(fit.residual, axis=2, keepdims=True))
         share = np.minimum(share, (misfit + 1e-30) / (backend.to_host(summed) + 1e-30))
-    signals = share * sizes.columns * sizes.parts / 2
-    prior = np.log(np.maximum(count - sizes.fixed, 0.5) / np.maximum(sizes.groups - count, 0.5))
-    # What a strong entry pays for its freedom. A known sign doubles its prior density.
-    volume = np.log1p(free / samples / ridge) - problem.nonnegative * math.log(4)
-    occam = signals * sizes.signals / sizes.columns * volume
+    prior_odds = np.maximum(count - sizes.fixed, 0.5) / np.maximum(sizes.groups - count, 0.5)
     fields = Model(
-        ridge=ridge,
-        floor=np.maximum(free * known - misfit, 0) + samples * least_ridge * row,
-        nats=share * log_odds(1.0, 1.0, samples / size, sizes),
-        signals=signals,
-        prior=prior,
-        price=np.maximum(math.log(_SURE_ODDS) - prior + occam, 0),
-        sparsity=np.where(is_counted, count, -1),
+        power=row / np.maximum(noise, floor),
+        least_power=least_power,
+        total=total + np.maximum(free * known - misfit, 0) + samples * floor,
+        samples=samples / size,
+        signals=share * sizes.signals * sizes.parts / 2,
+        log_prior=np.log(prior_odds),
+        sparsity=np.where(is_counted, count, np.inf),
         vacancy=np.where(is_counted, _VACANCY, 1),
         may_hide=~is_exact,
     )
-    return Model(*np.array(np.broadcast_arrays(*fields), np.float64))
+    return Model(*np.array(np.broadcast_arrays(*fields), np.float64)), floor
 
 
 def likeliest_rivals(problem: Problem, rows: Array, chances: Array) -> dict[int, int]:
