@@ -3,10 +3,13 @@
 from typing import NamedTuple
 
 from mmv_gpu._linalg.arrays import (
+    at_least,
     energy,
+    epsilon,
     hermitian,
     identity,
     is_double,
+    nonzero_or_one,
     per_problem,
     spread_groups,
     sum_groups,
@@ -49,6 +52,21 @@ def reweighted(sensing: Sensing, variances: Array, found: Posterior, group_size:
     sparsity = sum_groups(backend, found.sparsity[:, :, 0, :], group_size)
     ratio = quality / xp.where(sparsity > 0, sparsity, 1.0)
     return variances * spread_groups(backend, ratio, group_size)[:, None, None, :]
+
+
+def excess(sensing: Sensing, variances: Array, found: Posterior) -> Array:
+    """(B, C, 1, N): the energy seen along each column, over what it would be if that row were zero.
+
+    With the row's own variance γ taken out of Σ, its quality Q and its sparsity S are both divided
+    by 1 − γS (Sherman and Morrison). Without the row, that quality has that sparsity for its
+    variance. So the ratio is |Q|² / S(1 − γS).
+    """
+    backend = sensing.backend
+    expected = found.sparsity * (1 - variances * found.sparsity)
+    least = epsilon(backend, sensing.dtype) * nonzero_or_one(backend, found.sparsity)
+    return backend.sum_squares(found.quality, -2)[:, :, None, :] / at_least(
+        backend, expected, least
+    )
 
 
 def least_noise(sensing: Sensing) -> float:

@@ -15,12 +15,12 @@ def known_noise(problem: Problem) -> HostArray:
     return np.zeros(problem.batch) if problem.noise_std is None else problem.noise_std
 
 
-def noise_reach(problem: Problem) -> float:
+def noise_reach(problem: Problem, false_alarm: float = _FALSE_ALARM) -> float:
     """The norm that a row of ΦᴴE seldom exceeds, for unit columns and noise E of deviation 1."""
     from scipy.special import gammainccinv
 
     parts = 1 + is_complex(problem.backend, problem.y.dtype)
-    half_chi_squared = gammainccinv(parts * problem.y.shape[2] / 2, _FALSE_ALARM / problem.groups)
+    half_chi_squared = gammainccinv(parts * problem.y.shape[2] / 2, false_alarm / problem.groups)
     return float(np.sqrt(2 * half_chi_squared / parts))
 
 

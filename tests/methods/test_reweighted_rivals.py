@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mmv_gpu as mmv
+from benchmarks.activity import draw_activity
 
 real_and_complex = pytest.mark.parametrize("complex_values", [False, True])
 
@@ -38,7 +39,7 @@ def test_mfocuss_follows_a_plain_transcription():
 @pytest.mark.parametrize("learns_noise", [False, True])
 def test_msbl_reaches_the_answer_of_expectation_maximisation(complex_values, learns_noise):
     n, m = (15, 40) if learns_noise else (40, 20)
-    problem = mmv.make_problem(n, m, 4, 5, snr_db=20, complex_values=complex_values)
+    problem = mmv.make_problem(n, m, 4, 5, snr_db=20, complex_values=complex_values, seed=1)
     phi, y, _ = problem
     variances, noise = np.ones(n), 0.05**2
     for _ in range(5000):
@@ -51,6 +52,21 @@ def test_msbl_reaches_the_answer_of_expectation_maximisation(complex_values, lea
     result = mmv.solve(phi, y, method="msbl", noise_std=None if learns_noise else 0.05, tol=1e-7)
     assert_array_equal(result.support, problem.support)
     assert_allclose(result.solution[problem.support], mean[problem.support], atol=1e-3)
+
+
+@pytest.mark.parametrize(("j", "is_complex", "spread_db"), [(32, True, 0), (128, False, 10)])
+def test_msbl_keeps_weak_rows_whose_mean_it_shrinks(j, is_complex, spread_db):
+    data = draw_activity(200, 40, 20, j, snr_db=0, spread_db=spread_db, is_complex=is_complex)
+    result = mmv.solve(data.phi, data.y, method="msbl", noise_std=data.noise_std, tol=1e-3)
+    assert result.support[data.is_active].sum() >= 14
+    assert result.support[~data.is_active].sum() <= 2
+
+
+def test_msbl_keeps_twins_that_share_a_row():
+    phi, y, solution = mmv.make_problem(60, 30, 3, 2, snr_db=30)
+    row = np.flatnonzero(solution[:, 0])[0]
+    result = mmv.solve(np.c_[phi, phi[:, row]], y, method="msbl", noise_std=0.03)
+    assert_allclose(result.solution[row] + result.solution[60], solution[row], atol=0.1)
 
 
 def test_msbl_recovers_nearly_as_many_rows_as_measurements():
