@@ -161,6 +161,7 @@ def least_squares_task(
         "y": y,
         "chosen": groups,
         "ridge": terms.ridge,
+        "ridge_step": 0 if terms.ridge is None or terms.ridge.ndim == 1 else terms.ridge.shape[1],
         "outside": terms.outside,
         "channels": channels,
         "signals": signals,

@@ -35,6 +35,7 @@ def solve(
     group_size: int = 1,
     ridge: Array | float = 0.0,
     include: Array | None = None,
+    shrink: bool = False,
     progress: bool = False,
     history: bool = False,
     probability: bool = False,
@@ -74,6 +75,8 @@ def solve(
             number, or (N,) with one for each row.
         include: The rows (or groups) that every answer holds, as numbers or a boolean mask; the
             same for a whole batch. `sparsity` counts them.
+        shrink: Return the posterior mean on the rows found, each with a power learnt from the
+            data, in place of least squares. It lowers the error in strong noise.
         progress: Show a progress bar.
         history: Keep per-iteration records in `Result.history`.
         probability: Give each row's chance of being nonzero in `Result.probability`.

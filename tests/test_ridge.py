@@ -9,6 +9,7 @@ from scipy.optimize import nnls
 from scipy.sparse import csr_array
 
 import mmv_gpu as mmv
+from benchmarks.activity import draw_activity
 
 
 def penalised_fit(phi, y, ridge, rows, nonnegative=False):
@@ -124,6 +125,31 @@ def test_a_few_free_rows_are_found_among_many_that_a_ridge_shuts_out(library, m,
     result = library.solve(phi, y, sparsity, ridge=ridge)
     assert_array_equal(np.flatnonzero(result.support), free)
     assert_allclose(result.solution, penalised_fit(phi, y, ridge, free)[1], atol=1e-8)
+
+
+@pytest.mark.parametrize("told", [{}, {"noise_std": True}, {"sparsity": "dominant"}])
+@pytest.mark.parametrize(
+    ("j", "is_complex", "ridge"), [(32, True, 0.3), (64, False, 3), (6, True, 1)]
+)
+def test_one_ridge_for_all_rows_leaves_the_count_alone(j, is_complex, ridge, told):
+    snr_db = 0 if j > 8 else 15
+    data = draw_activity(200, 50, 10, j, snr_db=snr_db, batch=4, is_complex=is_complex)
+    told = {"noise_std": data.noise_std} if "noise_std" in told else told
+    result = mmv.solve(data.phi, data.y, ridge=ridge, **told)
+    assert_array_equal(result.support, mmv.solve(data.phi, data.y, **told).support)
+    assert "sparsity" in told or result.support[data.is_active].mean() > 0.7
+    for solution, y, rows in zip(result.solution, data.y, result.support, strict=True):
+        expected = penalised_fit(data.phi, y, np.full(200, ridge), np.flatnonzero(rows))[1]
+        assert_allclose(solution, expected, atol=1e-8)
+
+
+def test_ridges_that_state_uneven_powers_keep_the_weak_rows(library):
+    data = draw_activity(200, 50, 12, 64, snr_db=10, spread_db=20)
+    powers = np.mean(abs(data.solution[0]) ** 2, axis=1)
+    powers[~data.is_active[0]] = np.resize(powers[data.is_active[0]], 188)
+    plain = library.solve(data.phi, data.y)
+    ridged = library.solve(data.phi, data.y, ridge=data.noise_std**2 / powers)
+    assert ridged.support[data.is_active].sum() >= plain.support[data.is_active].sum() >= 11
 
 
 @pytest.mark.parametrize("heavy", [3, 1e4])

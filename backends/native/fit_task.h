@@ -13,6 +13,7 @@ template <class Scalar> struct LeastSquaresTask {
   Signals<InDouble<Scalar>> y;
   const Index *chosen;
   Optional<const double *> ridge;
+  Index ridge_step; // from one problem's to the next; 0 if they share it
   const double *outside;
   Index channels;
   Index signals;

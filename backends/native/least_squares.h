@@ -20,7 +20,7 @@ public:
     Index *groups = task_.groups + problem * task_.width;
     double *losses = task_.losses + problem * task_.width;
     const Index *chosen = task_.chosen + problem * task_.width;
-    const Index width = locate(chosen);
+    const Index width = locate(problem, chosen);
     each(task_.width, [=](Index slot) { groups[slot] = -1; });
     clear(losses, task_.width);
     double misfit = task_.outside[problem], spread = 1;
@@ -55,7 +55,7 @@ private:
   Regression regression_;
 
   // Finds each row's column and ridge. Returns the number of slots up to the last in use.
-  SHARED_CODE Index locate(const Index *chosen) {
+  SHARED_CODE Index locate(Index problem, const Index *chosen) {
     Index width = task_.width;
     while (width > 0 && chosen[width - 1] < 0)
       --width;
@@ -63,7 +63,7 @@ private:
       for (Index a = 0, r = slot * size_; a < size_; ++a, ++r) {
         const Index row = chosen[slot] * size_ + a;
         places_[r] = row < 0 ? -1 : task_.own ? r : row;
-        ridge_[r] = row >= 0 && task_.ridge ? task_.ridge[row] : 0;
+        ridge_[r] = row >= 0 && task_.ridge ? task_.ridge[problem * task_.ridge_step + row] : 0;
       }
     });
     return width;

@@ -120,6 +120,12 @@ def _add_solve_arguments(parser: argparse.ArgumentParser) -> None:
         help="with --nonnegative: columns of S sum to 1",
     )
     add(
+        "--shrink",
+        action="store_true",
+        default=None,
+        help="shrink the rows found to their posterior mean, for less error in strong noise",
+    )
+    add(
         "--probability",
         action="store_true",
         default=None,

@@ -23,7 +23,7 @@ from mmv_gpu._cli.rows import describe_names, describe_path, included_rows
 _SAVED = ("solution", "support", "residual", "iterations", "status")
 _PASSED_ON = (
     "sparsity", "method", "device", "nonnegative", "group_size", "noise_std", "ridge", "sum_to_one",
-    "false_alarm", "effort", "max_iter", "tol", "probability",
+    "false_alarm", "effort", "max_iter", "tol", "probability", "shrink",
 )  # fmt: skip
 
 

@@ -56,7 +56,7 @@ class Terms(NamedTuple):
     """What a fit is, beside its columns and signals."""
 
     outside: Array  # (B,): the misfit that no rows can lower
-    ridge: Array | None  # (N,)
+    ridge: Array | None  # (N,), or (B, N)
     size: int  # of a group
     fixed: int  # the first so many slots are included
     rounding: float  # keeps a Gram matrix positive definite
@@ -71,7 +71,8 @@ class Terms(NamedTuple):
 def fit_rows(problem: Problem, groups: Array, *, measures_spread: bool = False) -> Fit:
     """Fit `problem`, whose Φ and Y have unit scale, on (B, W) `groups`; −1 is an empty slot.
 
-    A column that depends on those in earlier slots is left out, so order the slots by merit.
+    A column that depends on those in earlier slots is left out, so order the slots by merit. For a
+    fit, unlike a search, each problem may have a ridge of its own: (B, N).
     """
     backend, xp, size = problem.backend, problem.backend.xp, problem.group_size
     if is_matrix_free(problem, groups.shape[1]):
@@ -114,7 +115,7 @@ def fit_matrix_free(
     held = scatter(backend, groups >= 0, groups, groups >= 0, problem.groups)
     taken = xp.sum(xp.astype(held, problem.size.dtype), axis=1, keepdims=True) * size
     distances = 1 - taken / (problem.sensing.shape[0] + 1)
-    distances = distances + (0 if problem.ridge is None else problem.ridge[::size])
+    distances = distances + (0 if problem.ridge is None else problem.ridge[..., ::size])
     distances = xp.broadcast_to(distances, held.shape)
 
     pulls = at_least(backend, pulls, 0.0) if problem.nonnegative else pulls
@@ -135,9 +136,11 @@ def rows_in_use(backend: Backend, groups: Array, size: int) -> tuple[Array, Arra
 
 
 def ridge_at(backend: Backend, ridge: Array | None, rows: Array) -> Array | float:
-    """(B, 1, 1, R): the `ridge` (N,) of the `rows` (B, R); or 0."""
+    """(B, 1, 1, R): the `ridge`, (N,) or (B, N), of the `rows` (B, R); or 0."""
     if ridge is None:
         return 0.0
+    if ridge.ndim == 2:
+        return backend.take_along(ridge, rows)[:, None, None, :]
     picked = backend.take(ridge, backend.xp.reshape(rows, (-1,)))
     return backend.xp.reshape(picked, (rows.shape[0], 1, 1, -1))
 

@@ -51,6 +51,8 @@ class Options(NamedTuple):
     """The groups that every answer holds."""
     probability: Annotated[bool, _switch] = False
     """Whether the outcome also says how sure each row is."""
+    shrink: Annotated[bool, _switch] = False
+    """Whether the values are the posterior mean on the rows found, and not their least squares."""
     progress: Annotated[bool, _switch] = False
     history: Annotated[bool, _switch] = False
     memory_limit: Annotated[int | None, _bytes] = None

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from functools import partial
 
 import numpy as np
 
@@ -16,8 +17,10 @@ from mmv_gpu._methods.auto.count import Criterion
 from mmv_gpu._methods.auto.noise import count_in_any_noise
 from mmv_gpu._methods.auto.path import dominant_rows, whole_path
 from mmv_gpu._methods.auto.probability import likeliest_rivals, row_probabilities
+from mmv_gpu._methods.auto.ridge import count_without_ridge
 from mmv_gpu._methods.auto.route import choose_route, matrix_kinds
 from mmv_gpu._methods.auto.search import search_afresh
+from mmv_gpu._methods.auto.shrink import shrunk
 from mmv_gpu._methods.auto.state import Search, joined, slots_of, taken
 from mmv_gpu._methods.auto.weak_rows import rows_fade
 
@@ -57,12 +60,18 @@ def solve(
     )
     fit = _fit(search, whole) if unit.unit.shared else _fit_by_kind(search, whole)
     if problem.options.path:
-        problem = problem.take(np.zeros(fit.groups.shape[0], np.int64))
+        for_each_count = np.zeros(fit.groups.shape[0], np.int64)
+        problem = problem.take(for_each_count)
+        unit = unit.take(for_each_count)
 
-    misfit, at = fit.misfit, problem.positions
-    if problem.ridge is not None:  # whose term is no part of the residual
+    values = fit.answer
+    misfit = fit.misfit
+    if problem.options.shrink:
+        values, misfit = shrunk(unit, fit)
+    elif problem.ridge is not None:  # whose term is no part of the residual
         misfit = energy(problem.backend, fit.residual) + unit.outside
-    choice = Choice(slots_of(problem, fit), fit.answer, misfit)
+    choice = Choice(slots_of(problem, fit), values, misfit)
+    at = problem.positions
     outcome = restore(problem, choice, search.iterations[at], ~search.interrupted[at])
     if problem.probability:
         chances = row_probabilities(search, unit, fit)
@@ -88,6 +97,13 @@ def _fit_by_kind(search: Search, whole: Problem) -> Fit:
 def _fit(search: Search, whole: Problem) -> Fit:
     """Of unit-scale problems on one route. Only the count of rows reads `whole.beyond`."""
     _LOGGER.debug("%d problems of %s: %s", whole.batch, whole.sensing.shape, search.route)
+    if whole.ridge is not None and search.criterion.finds_count:
+        return count_without_ridge(search, whole, partial(_chosen, search))
+    return _chosen(search, whole)
+
+
+def _chosen(search: Search, whole: Problem) -> Fit:
+    """The rows that the options ask for, and their fit."""
     problem = whole if whole.beyond is None else whole._replace(beyond=None)
     criterion = search.criterion
     if problem.options.path:
@@ -108,7 +124,7 @@ METHOD = Method(
     solve,
     features={
         "start", "noise_std", "nonnegative", "group_size", "operator", "jsm2",
-        "ridge", "include", "sum_to_one", "dominant", "path", "probability",
+        "ridge", "include", "sum_to_one", "dominant", "path", "probability", "shrink",
     },
     cpu_piece_bytes=2**30,  # few problems use theirs, and every piece pays for its own hard ones
 )  # fmt: skip
