@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Executor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, Self
 
@@ -16,7 +17,7 @@ from mmv_gpu.backend import Array, Backend
 from ._cuda import admm_stops, elementwise, hot_operations, operations
 from ._cuda.kernel import can_stride
 from ._cuda.namespace import xp
-from ._cuda.streams import own_stream
+from ._cuda.streams import kept_threads, own_stream
 from ._cuda.toolkit import check_toolkit, plain_reductions
 
 _OPERATIONS = {
@@ -130,12 +131,28 @@ class CupyBackend(Backend):
 
         return shared_with_torch(home.device, self.device.id)
 
+    def _lend(self, array: Array, target: Backend) -> Array:
+        if array_api_compat.is_torch_namespace(target.xp):
+            from ._cuda.torch_sharing import as_own_tensor
+
+            if (tensor := as_own_tensor(array)) is not None:
+                return tensor
+        return super()._lend(array, target)
+
+    def _helper_threads(self, count: int) -> AbstractContextManager[Executor]:
+        return kept_threads(count)
+
+    def _wait_for_stream(self) -> None:
+        cupy.cuda.get_current_stream(self.device.id).synchronize()
+
     def synchronize(self) -> None:
         self.device.synchronize()
 
     def free_memory(self) -> int:
         with self.context():
-            cached = cupy.get_default_memory_pool().free_bytes()
+            # The pool that is in use may be the caller's own, or PyTorch's.
+            pool: Any = getattr(cupy.cuda.get_allocator(), "__self__", None)
+            cached = pool.free_bytes() if hasattr(pool, "free_bytes") else 0
             return int(cupy.cuda.runtime.memGetInfo()[0] + cached)
 
     def single_threaded(self) -> AbstractContextManager[object]:

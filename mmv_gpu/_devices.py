@@ -173,7 +173,7 @@ def move(array: Array, source: Backend, target: Backend) -> Array:
         return target.asarray(array)
     with source.context():
         if source.label.startswith("cuda") and source.label == target.label:
-            return target.xp.from_dlpack(source.asarray(array))
+            return source._lend(source.asarray(array), target)
         return target.asarray(source.to_host(array))
 
 

@@ -5,6 +5,7 @@ group `mmv_gpu.backends`, replaces what the standard lacks or does slowly.
 """
 
 from collections.abc import Callable, Mapping
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any, Self, TypeAlias
@@ -98,6 +99,18 @@ class Backend:
     def _working_for(self, home: "Backend") -> AbstractContextManager[object]:
         """Held around the work on arrays of `home`, which may lend its stream and its memory."""
         return nullcontext()
+
+    def _lend(self, array: Array, target: "Backend") -> Array:
+        """`array` as one of another library on the same device, without a copy."""
+        return target.xp.from_dlpack(array)
+
+    def _helper_threads(self, count: int) -> AbstractContextManager[Executor]:
+        """Those that share a batch with the caller's."""
+        return ThreadPoolExecutor(count)
+
+    def _wait_for_stream(self) -> None:
+        """Wait for the work that this thread has queued."""
+        self.synchronize()
 
     def synchronize(self) -> None:
         """Wait for queued work, as a timer must."""

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -65,6 +66,16 @@ def test_a_gpu_without_the_toolkit_is_passed_over_or_the_cure_is_named(monkeypat
         result = pool.submit(attempts).result()
     assert result.device == "cpu"
     assert_allclose(result.solution, truth, atol=1e-10)
+
+
+@needs_a_gpu
+def test_libraries_of_a_later_cuda_are_named_as_the_cause(monkeypatch):
+    monkeypatch.setattr(cupy, "RawKernel", raising(OSError("libnvrtc.so.12: no such file")))
+    monkeypatch.setattr(cupy.cuda.runtime, "runtimeGetVersion", lambda: 12080)
+    monkeypatch.setattr(toolkit, "distributions", lambda name: [SimpleNamespace(version="13.0.88")])
+    toolkit.check_toolkit.cache_clear()
+    with pytest.raises(RuntimeError, match=r"for CUDA 12, but CUDA 13's libraries.*PyTorch"):
+        CupyBackend.on("cuda")
 
 
 def only_cupy_and_numpy(name):
@@ -165,3 +176,11 @@ def test_a_transposed_batch_crosses_between_gpus():
     moved = CupyBackend.on("cuda:0").asarray(CupyBackend.on("cuda:1").asarray(values).mT)
     assert moved.device.id == 0
     assert_array_equal(moved.get(), values.mT)
+
+
+@needs_a_gpu
+def test_free_memory_counts_the_cache_of_the_pool_in_use(monkeypatch):
+    monkeypatch.setattr(cupy.cuda.runtime, "memGetInfo", lambda: (1000, 2**30))
+    with cupy.cuda.using_allocator(cupy.cuda.MemoryPool().malloc):
+        cupy.empty(2**20, np.uint8)
+        assert CupyBackend.on("cuda").free_memory() == 1000 + 2**20

@@ -4,6 +4,9 @@ The stand-in's GPUs have the host's memory, so PyTorch's CPU tensors can pass fo
 """
 
 import ctypes
+import gc
+import weakref
+from dataclasses import replace
 from types import SimpleNamespace
 
 import cuda_stand_in
@@ -16,6 +19,7 @@ from mmv_gpu._devices import load_adapter
 pytestmark = pytest.mark.skipif(not cuda_stand_in.is_installed(), reason="run by make test-cupy")
 torch = pytest.importorskip("torch")
 cupy = pytest.importorskip("cupy")
+from mmv_gpu_backends._cuda import hot_operations  # noqa: E402
 
 PHI, Y, TRUTH = mmv.make_problem(60, 30, 4, 3, batch=4)
 CPU, CUDA = 1, 2  # DLPack's device types
@@ -98,6 +102,46 @@ def test_cupys_own_pool_is_left_alone(cuda):
         checked(lambda: mmv.Solver(torch.tensor(PHI)).solve(torch.tensor(Y), 4))
         assert pool.total_bytes() == 0
         assert cupy.cuda.get_allocator() == pool.malloc
+
+
+@pytest.mark.parametrize("y", [Y, Y[0], Y[0, :, 0] * 1j], ids=["batch", "one", "complex"])
+def test_a_result_is_on_pytorchs_own_storage_as_record_stream_needs(cuda, y):
+    result = mmv.solve(torch.tensor(PHI), torch.tensor(y), 4)
+    assert result.values.untyped_storage().resizable()  # a storage from DLPack has no allocator
+    assert_allclose(result.values.numpy(), mmv.solve(PHI, y, 4).values, atol=1e-9)
+
+
+def test_pieces_are_planned_by_pytorchs_cache(cuda, monkeypatch):
+    def pieces(cached):
+        monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 2**20 + cached)
+        activity = checked(lambda: mmv.solve(torch.tensor(PHI), torch.tensor(Y), 4))
+        return activity.kernels["restore_rows<double>"]
+
+    monkeypatch.setattr(cupy.cuda.runtime, "memGetInfo", lambda: (1000, 2**30))
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 2**20)
+    cupy.empty(2**24, "uint8")  # CuPy's own cache is of no use to this solve
+    assert pieces(cached=0) == len(Y)
+    assert pieces(cached=2**24) == 1
+
+
+def test_a_solvers_scales_outlive_it_until_the_stream_has_read_them(cuda, monkeypatch):
+    def noting(groups, answer, column_scale, *others):
+        scales.append(weakref.ref(column_scale.data.mem))
+        return restoring.launch(groups, answer, column_scale, *others)
+
+    scales = []
+    restoring = hot_operations.RESTORE_ROWS
+    solver = mmv.Solver(torch.tensor(PHI))
+    solver.solve(torch.tensor(Y), 4)
+    monkeypatch.setattr(hot_operations, "RESTORE_ROWS", replace(restoring, launch=noting))
+    cuda.stream = 8000
+    with cuda_stand_in.events_pending():
+        solver.solve(torch.tensor(Y), 4)
+        del solver
+        gc.collect()
+        assert scales[0]() is not None
+    mmv.solve(torch.tensor(PHI), torch.tensor(Y), 4)
+    assert scales[0]() is None
 
 
 def test_a_batch_is_cut_when_pytorchs_pool_is_full(cuda, monkeypatch):

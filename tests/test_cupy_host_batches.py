@@ -14,6 +14,7 @@ from mmv_gpu._devices import load_adapter
 
 pytestmark = pytest.mark.skipif(not cuda_stand_in.is_installed(), reason="run by make test-cupy")
 cupy = pytest.importorskip("cupy")
+from mmv_gpu_backends import cupy_backend  # noqa: E402
 
 PHI, Y, TRUTH = mmv.make_problem(40, 24, 3, 4, batch=23)
 
@@ -74,6 +75,22 @@ def test_the_next_piece_goes_up_while_one_is_solved_but_two_are_never_solved_at_
     monkeypatch.setattr(Job, "_solve", held_until_the_next_is_up)
     assert_allclose(mmv.solve(PHI, Y, 3, device="cuda").solution, TRUTH, atol=1e-12)
     assert len({stream for _, stream in pieces} - {0}) == 2
+
+
+def test_calls_share_their_second_thread_and_never_wait_for_the_whole_device(monkeypatch):
+    def noting():
+        threads.add(threading.current_thread())
+        return own_stream()
+
+    threads = set()
+    solver = mmv.Solver(PHI, device="cuda")
+    own_stream = cupy_backend.own_stream
+    monkeypatch.setattr(cupy_backend, "own_stream", noting)
+    with cuda_stand_in.count_activity() as activity:
+        for _ in range(3):
+            solver.solve(Y, 3)
+    assert len(threads) == 2
+    assert activity.device_waits == 0
 
 
 def test_a_batch_on_the_device_or_within_a_buffer_is_one_piece(pieces):

@@ -2,6 +2,7 @@
 
 import threading
 from functools import cache
+from importlib.metadata import distributions
 
 import cupy
 
@@ -20,11 +21,21 @@ def check_toolkit(gpu: int) -> None:
             probe.compile(log_stream=CompilerLog())
             _ = device.cublas_handle, device.cusolver_handle
     except Exception as error:  # the loader, the compiler and the driver share no other base
-        major = cupy.cuda.runtime.runtimeGetVersion() // 1000
-        raise RuntimeError(
-            f"it sees a GPU but cannot use it ({' '.join(str(error).split())}); if CUDA's "
-            f'compiler or libraries are missing, pip install "cupy-cuda{major}x[ctk]"'
-        ) from error
+        reason = " ".join(str(error).split())
+        raise RuntimeError(f"it sees a GPU but cannot use it ({reason}); {_cure()}") from error
+
+
+def _cure() -> str:
+    major = cupy.cuda.runtime.runtimeGetVersion() // 1000
+    # From CUDA 13 on, a wheel's name has no suffix. CuPy's loader takes the newest that it finds.
+    newest = next(iter(distributions(name="nvidia-cuda-nvrtc")), None)
+    if newest is not None and (other := int(newest.version.partition(".")[0])) > major:
+        return (
+            f"this CuPy is for CUDA {major}, but CUDA {other}'s libraries are installed too, as "
+            "PyTorch brings them. Use an environment without them, with a build of PyTorch for "
+            f"CUDA {major} if you need one"
+        )
+    return f'if CUDA\'s compiler or libraries are missing, pip install "cupy-cuda{major}x[ctk]"'
 
 
 class _PlainReductions:

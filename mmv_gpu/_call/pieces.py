@@ -4,8 +4,8 @@ import heapq
 import math
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager, nullcontext, suppress
+from concurrent.futures import Executor, wait
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from mmv_gpu._core.monitor import Cancelled
@@ -66,7 +66,7 @@ def turn_on_device(backend: Backend, lock: threading.Lock) -> Iterator[None]:
         try:
             yield
         finally:
-            backend.synchronize()
+            backend._wait_for_stream()
 
 
 def run_pieces(
@@ -84,7 +84,6 @@ def run_pieces(
     size = cut.size
     memory = cut.memory
     waiting = _WaitingPieces(batch, size)
-    pools = backend.single_threaded if cut.threads > 1 else nullcontext
 
     def work() -> None:
         nonlocal size, memory
@@ -101,14 +100,16 @@ def run_pieces(
                 on_out_of_memory()
 
     def assist() -> None:
-        with backend.context(), pools():
+        with backend.context(), backend.single_threaded():
             work()
 
-    with backend.context(), pools():
+    with backend.context():
         if cancel is None:
             work()
-        else:
-            _work_together(work, [assist] * (cut.threads - 1), cancel)
+            return
+        backend._wait_for_stream()  # the threads' streams would not wait for the caller's
+        with backend.single_threaded(), backend._helper_threads(cut.threads - 1) as helpers:
+            _work_together(work, [assist] * (cut.threads - 1), helpers, cancel)
 
 
 class _WaitingPieces:
@@ -134,21 +135,25 @@ class _WaitingPieces:
 
 
 def _work_together(
-    own: Callable[[], None], others: list[Callable[[], None]], cancel: threading.Event
+    own: Callable[[], None],
+    others: list[Callable[[], None]],
+    helpers: Executor,
+    cancel: threading.Event,
 ) -> None:
     """Run `own` here and `others` in threads. The first failure, or Ctrl-C, stops them all."""
-    with ThreadPoolExecutor(len(others)) as pool:
-        try:
-            futures = [pool.submit(other) for other in others]
-            for future in futures:
-                future.add_done_callback(lambda done: cancel.set() if done.exception() else None)
-            with suppress(Cancelled):
-                own()
-            # Without a timeout, Ctrl-C would not reach this thread on Windows.
-            while wait(futures, timeout=0.2).not_done:
-                pass
-        finally:
-            cancel.set()
+    futures = []
+    try:
+        for other in others:
+            futures.append(helpers.submit(other))
+            futures[-1].add_done_callback(lambda done: cancel.set() if done.exception() else None)
+        with suppress(Cancelled):
+            own()
+        # Without a timeout, Ctrl-C would not reach this thread on Windows.
+        while wait(futures, timeout=0.2).not_done:
+            pass
+    finally:
+        cancel.set()
+        wait(futures)
     for future in futures:
         with suppress(Cancelled):
             future.result()

@@ -14,6 +14,7 @@ from .compiler import Unavailable
 from .kernels import Race, real_nvrtc, threads_reversed, traced
 from .patching import raise_pending_fault
 from .resources import MULTIPROCESSORS, occupancy, resources
+from .runtime import events_pending
 
 __all__ = [
     "MULTIPROCESSORS",
@@ -21,6 +22,7 @@ __all__ = [
     "Race",
     "Unavailable",
     "count_activity",
+    "events_pending",
     "install",
     "is_installed",
     "occupancy",

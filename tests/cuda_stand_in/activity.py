@@ -43,6 +43,8 @@ class Activity:
     fills: int = 0
     waits: int = 0
     """Times that the host would have waited for the device."""
+    device_waits: int = 0
+    """Those of them that were for all of its streams."""
     copies: Counter[str] = field(default_factory=Counter)
     """By direction: "upload", "download", "device", and "peer" between two GPUs."""
     bytes_moved: Counter[str] = field(default_factory=Counter)

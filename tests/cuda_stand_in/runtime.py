@@ -4,6 +4,8 @@ import ctypes
 import itertools
 import os
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from .activity import listeners
 from .patching import replace
@@ -13,6 +15,7 @@ _MEMORY = 8 * 2**30  # what each reports as free
 _ALIGNMENT = 512
 _NAN_BYTE = 0xFF  # fresh memory holds NaN, so that reading it shows
 _UPLOAD, _DOWNLOAD = 1, 2  # of cudaMemcpyKind
+_NOT_READY = 600  # of cudaError
 _ATTRIBUTES = {
     1: 1024,  # threads in a block
     8: 48 * 2**10,  # shared memory of a block
@@ -36,6 +39,17 @@ class _Current(threading.local):
 _current = _Current()
 _stream_handles = itertools.count(100)
 _pinned: dict[int, range] = {}  # the addresses in each buffer, by its first
+_pending_events: list[None] = []  # an entry for each open `events_pending`
+
+
+@contextmanager
+def events_pending() -> Iterator[None]:
+    """No event is reported as reached, as if the device were far behind the host."""
+    _pending_events.append(None)
+    try:
+        yield
+    finally:
+        _pending_events.pop()
 
 
 def replace_runtime() -> None:
@@ -44,14 +58,16 @@ def replace_runtime() -> None:
     os.environ["CUPY_ACCELERATORS"] = ""  # CUB is partly precompiled for a GPU
     without_effect = ["_ensure_context", "eventDestroy", "eventRecord", "streamWaitEvent"]
     without_effect += ["streamDestroy"]
-    always_zero = ["deviceCanAccessPeer", "eventQuery", "pointerGetMemoryType", "streamIsCapturing"]
+    always_zero = ["deviceCanAccessPeer", "pointerGetMemoryType", "streamIsCapturing"]
     replace(
         runtime,
         {
             **dict.fromkeys(without_effect, lambda *_: None),
             **dict.fromkeys(always_zero, lambda *_: 0),
             **dict.fromkeys(["eventCreate", "eventCreateWithFlags"], lambda *_: 1),
-            **dict.fromkeys(["deviceSynchronize", "eventSynchronize", "streamSynchronize"], _wait),
+            **dict.fromkeys(["eventSynchronize", "streamSynchronize"], _wait),
+            "deviceSynchronize": _wait_for_device,
+            "eventQuery": lambda _: _NOT_READY if _pending_events else 0,
             **dict.fromkeys(["driverGetVersion", "runtimeGetVersion"], lambda: 13000),
             **dict.fromkeys(["memset", "memsetAsync"], _fill),
             **dict.fromkeys(["memcpyPeer", "memcpyPeerAsync"], _copy_to_peer),
@@ -94,6 +110,12 @@ def _unpin(address: int) -> None:
 def _wait(*_: int) -> None:
     for activity in listeners:
         activity.waits += 1
+
+
+def _wait_for_device() -> None:
+    _wait()
+    for activity in listeners:
+        activity.device_waits += 1
 
 
 def _fill(address: int, value: int, size: int, *_stream: int) -> None:
