@@ -14,7 +14,7 @@ from mmv_gpu._core.fit import Terms
 
 cupy = pytest.importorskip("cupy")
 from mmv_gpu_backends import _cuda  # noqa: E402
-from mmv_gpu_backends._cuda import hot_operations, kernel, operations  # noqa: E402
+from mmv_gpu_backends._cuda import hot_operations, kernel, operations, selection  # noqa: E402
 from mmv_gpu_backends._cuda.fused import Fused, _convert  # noqa: E402
 from mmv_gpu_backends._cuda.operations import draw  # noqa: E402
 from mmv_gpu_backends.cupy_backend import CupyBackend  # noqa: E402
@@ -31,6 +31,12 @@ VARIANTS = {
     "top_indices": [(one,) for one in REAL],
     "inverse_cholesky": [(one,) for one in FLOATING],
     "admm_stops": [(one,) for one in FLOATING],
+    "forward_selection": [
+        ("float32", selection.Registers(columns=1, signals=16, rows=60)),
+        ("float64", selection.Registers(columns=4, signals=1, rows=8)),
+        ("complex64", selection.Registers(columns=2, signals=2, rows=16)),
+        ("complex128", selection.Registers(columns=1, signals=4, rows=12)),
+    ],
     "stepwise": [(one,) for one in FLOATING],
     "soft_projection": [(one,) for one in FLOATING],
     "least_squares": [("float64",), ("complex128",)],
@@ -44,10 +50,14 @@ def all_of(kind):
     return list(dict.fromkeys(one for one in members if isinstance(one, kind)))
 
 
+def typed(variant):
+    return tuple(np.dtype(one) if isinstance(one, str) else one for one in variant)
+
+
 every_variant = pytest.mark.parametrize(
     ("fused", "dtypes"),
     [
-        pytest.param(fused, tuple(map(np.dtype, names)), id="-".join([fused.name, *names]))
+        pytest.param(fused, typed(names), id="-".join([fused.name, *map(str, names)]))
         for fused in all_of(Fused)
         for names in VARIANTS[fused.name]
     ],
@@ -90,7 +100,7 @@ def test_the_order_of_threads_changes_no_bit(fused, dtypes):
 @pytest.mark.parametrize("fused", all_of(Fused), ids=lambda fused: fused.name)
 def test_no_threads_race(fused):
     with cuda_stand_in.traced(), cuda_stand_in.count_activity() as activity:
-        assert fused.find_fault(*map(np.dtype, VARIANTS[fused.name][0])) is None
+        assert fused.find_fault(*typed(VARIANTS[fused.name][0])) is None
     assert activity.global_bytes.total() > 0
 
 
@@ -123,12 +133,12 @@ def test_a_solve_needs_none_of_our_kernels(monkeypatch):
 
 
 def test_a_faulty_exchange_is_replaced_with_a_warning(monkeypatch):
-    def without_swaps(columns, start, rules, correlations):
-        return sound.launch(columns, start, rules._replace(swaps=0), correlations)
+    def without_swaps(columns, start, rules, *others):
+        return sound.launch(columns, start, rules._replace(swaps=0), *others)
 
-    sound = hot_operations.STEPWISE
+    sound = selection.STEPWISE
     faulty = dataclasses.replace(sound, launch=without_swaps, _verdicts={})
-    monkeypatch.setattr(hot_operations, "STEPWISE", faulty)
+    monkeypatch.setattr(selection, "STEPWISE", faulty)
     phi, y, truth = mmv.make_problem(20, 20, 3, 4)  # a square Φ begins with the exchange
     with pytest.warns(RuntimeWarning, match="stepwise kernel.*answer differs"):
         assert_allclose(mmv.solve(phi, y, 3, device="cuda").solution, truth, atol=1e-12)

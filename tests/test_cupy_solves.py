@@ -85,7 +85,7 @@ def test_of_a_batch_from_the_host_only_y_goes_up_and_the_rows_come_down():
 def test_one_large_problem_is_searched_in_single_by_the_whole_device(
     monkeypatch, sizes, snr_db, is_given
 ):
-    from mmv_gpu_backends._cuda import hot_operations
+    from mmv_gpu_backends._cuda import hot_operations, selection
 
     def launch(kernel, dtypes, fields, workspace, *others, **named):
         workspaces.append(workspace)
@@ -95,6 +95,7 @@ def test_one_large_problem_is_searched_in_single_by_the_whole_device(
     phi, y, truth = mmv.make_problem(*sizes, snr_db=snr_db, seed=7)
     sparsity = k if is_given else None
     monkeypatch.setattr(hot_operations, "launch_blocks", launch)
+    monkeypatch.setattr(selection, "launch_blocks", launch)
     result, activity = counted(phi, y, sparsity)
     assert activity.flops["float64"] < 2 * m * n * signals  # one product with Φ
     assert max(workspaces) <= 4 * 100_000  # in bytes: a block copies what it works on

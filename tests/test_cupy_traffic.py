@@ -22,10 +22,25 @@ def traced_solve(n, m, k, signals, **options):
     return activity
 
 
-def test_the_fit_reads_its_columns_only_a_few_times():
-    activity = traced_solve(500, 150, 50, 10)
+@pytest.fixture(scope="module")
+def easy_batch():
+    return traced_solve(500, 150, 50, 10)
+
+
+def test_the_selection_of_an_easy_batch_stays_in_registers(easy_batch):
+    (forward,) = (name for name in easy_batch.kernels if name.startswith("forward_selection"))
+    selection = [forward, "stepwise<float>"]
+    assert sum(easy_batch.barriers[name] for name in selection) / BATCH <= 4 * 50
+    gram_rows = 50 * 500 * 4
+    assert gram_rows < sum(easy_batch.global_bytes[name] for name in selection) / BATCH <= 500_000
+    for multiprocessor in MULTIPROCESSORS:
+        needs = cuda_stand_in.resources(forward, multiprocessor)
+        assert needs.spilled_bytes == needs.stack_bytes == 0
+
+
+def test_the_fit_reads_its_columns_only_a_few_times(easy_batch):
     columns = 150 * 50 * 8
-    assert 2 * columns < activity.global_bytes[FIT] / BATCH <= 500_000
+    assert 2 * columns < easy_batch.global_bytes[FIT] / BATCH <= 500_000
 
 
 @pytest.mark.parametrize("sizes", [(256, 64, 8, 4), (256, 64, 8, 1), (500, 150, 12, 1)], ids=str)

@@ -51,6 +51,7 @@ _EXPRESSIONS = {
     "imag": "{0}.imag()",
     "where": "{0} ? {1} : {2}",
     "astype": "{0}",
+    "full_like": "{1}",
 }
 
 
@@ -100,13 +101,15 @@ class _Term(NDArrayOperatorsMixin):
             return self
         return self.program.apply(name, operands, _loop(ufunc, *map(_kind, operands)))
 
-    def __array_function__(self, function: Any, _types: Any, operands: Any, _named: Any) -> Any:
+    def __array_function__(self, function: Any, _types: Any, operands: Any, named: Any) -> Any:
         name = function.__name__
         if name == "where":
             dtype = np.result_type(*(getattr(one, "dtype", one) for one in operands[1:]))
             return self.program.apply(name, operands, (np.dtype(bool), dtype, dtype, dtype))
         if name == "astype":
             return self.program.apply(name, [self], [np.dtype(operands[1])] * 2)
+        if name == "full_like" and not named:
+            return self.program.apply(name, operands, [self.dtype] * 3)
         if name not in ("real", "imag"):
             return NotImplemented
         if self.dtype.kind != "c":

@@ -8,15 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mmv_gpu._core.fit import Fit, Terms, least_squares
-from mmv_gpu._core.rules import Rules, Start
 from mmv_gpu._core.scaling import restore_rows
 from mmv_gpu._core.soft_projection import Belief, Model, soft_projection
-from mmv_gpu._core.stepwise import stepwise
-from mmv_gpu._core.tableau import Columns
 from mmv_gpu._sensing.unit import UnitSensing
 from mmv_gpu.backend import Array, Backend
 
-from .fused import OnHost
 from .operations import draw
 
 Example = tuple[Any, ...]
@@ -25,49 +21,9 @@ defined_soft_projection = unwrap(soft_projection)
 defined_restore_rows = unwrap(restore_rows)
 
 
-def _unit_rows(dtype: Any, *shape: int) -> NDArray[Any]:
+def unit_rows(dtype: Any, *shape: int) -> NDArray[Any]:
     rows = draw(np.result_type(dtype, np.float64), *shape)
     return np.asarray(rows / np.linalg.norm(rows, axis=-1, keepdims=True))
-
-
-def exchanges(dtype: Any) -> Iterator[Example]:
-    """Single rows of a shared Φ, by its Gram matrix; then groups and channels, along a path."""
-    yield _exchange(dtype, groups=300, size=1, channels=1, is_plain=True)
-    yield _exchange(dtype, groups=12, size=2, channels=2, is_plain=False)
-
-
-def _exchange(dtype: Any, groups: int, size: int, channels: int, is_plain: bool) -> Example:
-    batch, signals, m, n, ridge = 2, 3, 30, groups * size, 1e-5
-    vectors = _unit_rows(dtype, batch, channels, n + signals, m)
-    matrix, y = vectors[: 1 if is_plain else batch, :, :n].mT, vectors[:, :, n:].copy()
-    gram = matrix.mT @ matrix.conj()
-    blocks = np.einsum("pcgagb->pcgab", gram.reshape(*gram.shape[:2], *(groups, size) * 2))
-    matrix, gram, blocks = (
-        one.astype(dtype) for one in (matrix, gram, blocks + ridge * np.eye(size))
-    )
-    columns = Columns(matrix, gram if is_plain else None, blocks, ridge, 1e-4)
-    most = np.array([4, 3]).view(OnHost)
-    starts = np.array([[[0, 5, 7]], [[3, -1, 9]]])
-    start = Start(starts, None, y, np.full(batch, float(channels * signals)), None)
-    rules = Rules(
-        most, 0 * most, np.zeros(1), most[:, None] // 2, None, enough=1e-9, resolution=0,
-        least_gain=1e-3, clear_gap=4, fixed=0, nonnegative=False, rounds=2, swaps=20,
-        path=not is_plain,
-    )  # fmt: skip
-    return columns, start, rules, (y @ matrix.conj()).astype(dtype)
-
-
-def defined_stepwise(
-    backend: Backend, columns: Columns, start: Start, rules: Rules, _correlations: Array
-) -> Any:
-    return unwrap(stepwise)(backend, columns, start, rules, lambda: None)
-
-
-def in_any_slots(selection: Example) -> Example:
-    """Which groups are chosen, and the misfit and gain to the digits that any tableau has."""
-    groups, counts, misfit, gain = selection
-    held = (groups[..., None] == np.arange(groups.max() + 1)).any(axis=-2)
-    return held, counts, misfit.astype(np.float32), gain.astype(np.float32)
 
 
 def beliefs(dtype: Any) -> Iterator[Example]:
@@ -84,10 +40,10 @@ def fits(dtype: Any) -> Iterator[Example]:
     """Columns from a shared table, one of them twice; then each problem's own, in groups."""
     groups = np.where(np.arange(40) % 9 == 4, -1, np.arange(40)).reshape(2, 20)
     groups[1, 7] = groups[1, 1]
-    vectors = _unit_rows(dtype, 2, 1, 43, 70)
+    vectors = unit_rows(dtype, 2, 1, 43, 70)
     terms = Terms(np.ones(2), None, size=1, fixed=1, rounding=1e-13, measures_spread=True)
     yield vectors[:1, :, :40], False, vectors[:, :, 40:], groups, terms
-    vectors = _unit_rows(dtype, 2, 2, 8, 20)
+    vectors = unit_rows(dtype, 2, 2, 8, 20)
     terms = terms._replace(ridge=np.arange(6) / 10, size=2, measures_spread=False)
     yield vectors[:, :, :6], True, vectors[:, :, 6:], np.array([[-1, 1, 2], [0, 1, -1]]), terms
 
@@ -104,5 +60,5 @@ def with_single_measures(regression: Example) -> Example:
 
 
 def choices(dtype: Any) -> Iterator[Example]:
-    answer, scale = _unit_rows(dtype, 2, 2, 3, 6), draw(np.float64, 2, 2, 1, 10)
+    answer, scale = unit_rows(dtype, 2, 2, 3, 6), draw(np.float64, 2, 2, 1, 10)
     yield np.array([[4, -1, 2], [1, 3, 0]]), answer, scale, np.array([2.0, 3.0]), dtype

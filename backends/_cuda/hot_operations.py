@@ -10,39 +10,23 @@ import numpy as np
 from mmv_gpu.backend import Array, Backend
 
 from .. import _tasks
-from . import examples
+from . import examples, selection
 from .blocks import BlockKernel, arena_bytes, launch_blocks, suits_blocks, team_size
 from .fused import Fused
+from .streams import hold_while_in_use
 
 _LARGEST_FIT = 160
 """Rows. A block factors more of them, and sorts them, too slowly."""
 
-_stepwise_kernel = BlockKernel("stepwise", task="selection")
 _soft_projection_kernel = BlockKernel("soft_projection")
 _least_squares_kernel = BlockKernel("least_squares")
 _restore_rows_kernel = BlockKernel("restore_rows")
 
 
-def _launch_stepwise(columns: Any, start: Any, rules: Any, correlations: Array) -> Any:
-    fields, found = _tasks.stepwise_task(cupy, columns, start, rules, correlations)
-    capacity = fields["columns"]["capacity"]
-    (_, channels, m, n), size = columns.matrix.shape, columns.blocks.shape[-1]
-    signals, rows, scalar = start.residual.shape[2], capacity * size, columns.matrix.itemsize
-    real, line = np.finfo(columns.matrix.dtype).dtype.itemsize, (n + rows + 31) // 32 * 32 + 16
-    heights = channels * (signals + rows), channels * size, signals + size, size, 1
-    workspace = arena_bytes(  # as Tableau's constructor takes it
-        *(height * line * scalar for height in heights),
-        *(length * real for length in (n, line, line, capacity)),
-        *(8 * capacity, 8 * rows, m * scalar),
-    )
-    task = {"batch": fields["batch"], "search": fields, "is_final": None}
-    launch_blocks(_stepwise_kernel, (columns.matrix.dtype,), task, workspace, team_size(n))
-    return found
-
-
 def _launch_soft_projection(v: Array, now: Any, model: Any) -> Any:
     fields, following = _tasks.soft_projection_task(cupy, v.dtype, v, now, model)
-    (_, channels, signals, n), real = v.shape, now.slab.itemsize
+    _, channels, signals, n = v.shape
+    real = now.slab.itemsize
     workspace = arena_bytes(n * real, channels * signals * real)
     launch_blocks(_soft_projection_kernel, (v.dtype,), fields, workspace, team_size(n))
     return following
@@ -82,13 +66,6 @@ def _launch_restore_rows(
     return found
 
 
-STEPWISE = Fused(
-    "stepwise",
-    _launch_stepwise,
-    examples.defined_stepwise,
-    examples.exchanges,
-    examples.in_any_slots,
-)
 SOFT_PROJECTION = Fused(
     "soft_projection", _launch_soft_projection, examples.defined_soft_projection, examples.beliefs
 )
@@ -104,25 +81,6 @@ RESTORE_ROWS = Fused(
 )
 
 
-def _stepwise(
-    definition: Callable[..., Any],
-    backend: Backend,
-    columns: Any,
-    start: Any,
-    rules: Any,
-    pulse: Callable[[], None],
-) -> Any:
-    (batch, channels, signals, m), size = start.residual.shape, columns.blocks.shape[-1]
-    slots = max(start.groups.shape[2], int(rules.most.max()) if rules.prices is None else 0)
-    # A move goes through the table, and without the Gram matrix through Φ too.
-    height = signals + slots * size + (m if columns.gram is None else 0)
-    suits = suits_blocks(batch, channels * height * columns.matrix.shape[-1])
-    if not (suits and size <= _tasks.LARGEST_GROUP and STEPWISE.works(columns.matrix.dtype)):
-        return definition(backend, columns, start, rules, pulse)
-    pulse()
-    return STEPWISE.launch(columns, start, rules, start.correlations(backend, columns))
-
-
 def _soft_projection(
     definition: Callable[..., Any], backend: Backend, v: Array, now: Any, model: Any
 ) -> Any:
@@ -134,7 +92,8 @@ def _soft_projection(
 def _least_squares(
     definition: Callable[..., Any], backend: Backend, unit: Any, y: Array, groups: Array, terms: Any
 ) -> Any:
-    (batch, channels, signals, m), rows = y.shape, groups.shape[1] * terms.size
+    batch, channels, signals, m = y.shape
+    rows = groups.shape[1] * terms.size
     suits = rows <= _LARGEST_FIT and terms.size <= _tasks.LARGEST_GROUP
     suits = suits and suits_blocks(batch, channels * m * (rows + signals))
     if not (suits and LEAST_SQUARES.works(y.dtype)):
@@ -143,16 +102,26 @@ def _least_squares(
 
 
 def _restore_rows(
-    definition: Callable[..., Any], backend: Backend, groups: Array, answer: Array, *others: Any
+    definition: Callable[..., Any],
+    backend: Backend,
+    groups: Array,
+    answer: Array,
+    column_scale: Array,
+    y_scale: Array,
+    dtype: Any,
 ) -> Any:
     suits = groups.shape[1] <= _LARGEST_FIT and suits_blocks(len(answer), answer[0].size)
-    if not (suits and RESTORE_ROWS.works(np.dtype(others[-1]))):
-        return definition(backend, groups, answer, *others)
-    return RESTORE_ROWS.launch(groups, answer, *others)
+    if suits and RESTORE_ROWS.works(np.dtype(dtype)):
+        restored = RESTORE_ROWS.launch(groups, answer, column_scale, y_scale, dtype)
+    else:
+        restored = definition(backend, groups, answer, column_scale, y_scale, dtype)
+    hold_while_in_use(column_scale)  # no wait follows, and the Solver that owns it may be deleted
+    return restored
 
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
-    "stepwise": _stepwise,
+    "forward_selection": selection.forward_selection,
+    "stepwise": selection.stepwise,
     "soft_projection": _soft_projection,
     "least_squares": _least_squares,
     "restore_rows": _restore_rows,

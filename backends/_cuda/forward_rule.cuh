@@ -1,0 +1,76 @@
+// When forward selection stops, and which of its rows it keeps, as in mmv_gpu/_core/forward.py.
+#pragma once
+
+#include "selection_task.cuh"
+
+namespace mmv {
+
+// It lies in shared memory and one thread at a time works on it, as its numbers are doubles.
+template <class Scalar> struct ForwardRule {
+  const double *prices; // null where rows are free
+  double noise, enough, misfit;
+  int most, lookahead;
+  int count, misses; // the rows added, and the worthless ones that they end with
+
+  // The fit to hand back: the rows up to the last worthwhile one.
+  int kept;
+  double kept_misfit, kept_gain;
+  double weakest, threat; // as ForwardTable has them
+
+  bool adds;       // the last row that was judged
+  bool may_be_end; // whether the fit before that row is the one kept so far
+
+  __device__ void begin(const StepwiseTask<Scalar> &task, Index problem) {
+    prices = task.prices ? task.prices + *task.kind.of(problem) * task.price_width : nullptr;
+    noise = *task.noise.of(problem);
+    misfit = task.start_misfit[problem];
+    enough = at_least(task.resolution * misfit, task.enough);
+    most = *task.most.of(problem);
+    lookahead = *task.lookahead.of(problem);
+    count = misses = kept = 0;
+  }
+
+  __device__ void take_given() {
+    adds = true;
+    kept = count + 1;
+  }
+
+  __device__ void judge(double gain) {
+    const bool is_worth_having = is_worthwhile(count, gain, misfit);
+    misses = is_worth_having ? 0 : misses + 1;
+    adds = count < most && misfit > enough && gain > 0 && misses <= lookahead;
+    may_be_end = count == kept && !(adds && is_worth_having);
+    if (may_be_end) {
+      kept_misfit = misfit;
+      kept_gain = gain;
+    }
+    if (adds && is_worth_having)
+      kept = count + 1;
+  }
+
+  __device__ void note_addition(double saving) {
+    misfit -= saving;
+    ++count;
+  }
+
+  // Whether native/moves.h would give back just the rows that were taken to look ahead, of which
+  // none has a loss above `loss_on_trial`, and would then neither drop, add nor swap a row.
+  __device__ bool is_final(const StepwiseTask<Scalar> &task, double loss_on_trial) const {
+    for (int rows = kept; rows < count; ++rows) // two rows may be worth more than each alone
+      if (is_worthwhile(rows, loss_on_trial, misfit + loss_on_trial))
+        return false;
+    if (kept <= task.fixed)
+      return true;
+    const double without = kept_misfit + weakest;
+    const bool is_needed = without > enough && is_worthwhile(kept - 1, weakest, without);
+    return is_needed && weakest > task.clear_gap * kept_gain && weakest > threat;
+  }
+
+private:
+  __device__ bool is_worthwhile(int rows, double gain, double left) const {
+    const double level = noise > 0 ? noise : left;
+    return rows < most && gain > (prices ? prices[rows] * level : 0);
+  }
+};
+
+} // namespace mmv
