@@ -44,7 +44,8 @@ def read_covariance(
     if not is_kept.all():
         is_kept |= needed_rows()
         variances = np.where(is_kept, variances, 0)
-        is_kept = is_kept if covariance.ndim == 1 else np.outer(is_kept, is_kept)
+        if covariance.ndim == 2:
+            is_kept = np.outer(is_kept, is_kept)
         covariance = np.where(is_kept, covariance, 0)
     check_entries(given, covariance, np.isfinite(covariance), 0, "finite")
     for row in np.flatnonzero(abs(variances.imag) > _WORST_ROUNDING * variances.real):
@@ -54,7 +55,8 @@ def read_covariance(
         )
     if not variances.any():
         raise ValueError("noise_cov has no variance above zero, so it leaves nothing to fit")
-    if np.count_nonzero(covariance) == np.count_nonzero(variances):
+    is_diagonal = np.count_nonzero(covariance) == np.count_nonzero(variances)
+    if is_diagonal:
         return np.array(variances.real)
     if not covariance.imag.any():
         return np.array(covariance.real)
@@ -88,6 +90,8 @@ def whitener_of(covariance: HostArray) -> Whitener:
     if not kept.all():
         # Leave out the null space of the covariance, such as the common mode after an average
         # reference. That of the correlations is another, unless all variances are equal.
+        # With C = DRD and RV = 0, it is spanned by D⁻¹V, which the deviations' division below
+        # turns into U = D⁻²V. The projection I − U(VᴴU)⁻¹Vᴴ removes U and keeps the range of R.
         null = vectors[:, ~kept]
         unwanted = null * (_units(deviations[noisy]) / deviations[noisy])[:, None] ** 2
         rows -= rows @ unwanted @ np.linalg.solve(null.conj().T @ unwanted, null.conj().T)
@@ -130,7 +134,9 @@ def _units(deviations: HostArray) -> HostArray:
     ranked = np.sort(deviations)
     if ranked[-1] <= _SPREAD_OF_ONE_UNIT * ranked[0]:
         return np.full_like(deviations, ranked[-1])
-    small = deviations <= ranked[np.argmax(ranked[1:] / ranked[:-1])]
+    widest_gap = np.argmax(ranked[1:] / ranked[:-1])
+    small = deviations <= ranked[widest_gap]
     units = np.empty_like(deviations)
-    units[small], units[~small] = _units(deviations[small]), _units(deviations[~small])
+    units[small] = _units(deviations[small])
+    units[~small] = _units(deviations[~small])
     return units

@@ -11,17 +11,23 @@ _STEPS = 1e11
 
 
 def independent_samples(placed: Placed, y: Array) -> HostArray | None:
-    """(B, C) for (B, C, J, M) `y`, or None where every row plainly counts."""
+    """(B, C) for (B, C, J, M) `y`, or None where every row plainly counts.
+
+    A random mixture of a row's entries is its key: equal rows have equal keys, and others almost
+    surely have not. If the copies of all rows have a common factor, the data was repeated.
+    """
     backend = placed.sensing.backend
     signals, m = y.shape[2:]
     random = np.random.default_rng(0)
 
     def mixture(length: int) -> Array:
-        return cast(backend, upload(backend, 1 + random.random((1, 1, 1, length)), y), y.dtype)
+        weights = 1 + random.random((1, 1, 1, length))
+        return cast(backend, upload(backend, weights, y), y.dtype)
 
     def keys(rows: Array) -> HostArray:
         found = backend.to_host(real(backend, rows))[:, :, 0, :].astype(np.float64)
-        return np.asarray(found / np.maximum(abs(found).max(axis=-1, keepdims=True), 1e-300))
+        largest = abs(found).max(axis=-1, keepdims=True)
+        return np.asarray(found / np.where(largest > 0, largest, 1))
 
     assert placed.basis is not None
     weights = mixture(placed.sensing.shape[1]) * placed.unit.scale
@@ -32,7 +38,8 @@ def independent_samples(placed: Placed, y: Array) -> HostArray | None:
     both = np.round((of_y + np.e * of_phi) * _STEPS)
     samples = np.full(y.shape[:2], m)
     for place in zip(*np.nonzero(_has_repeats(of_y)), strict=True):
-        copies = np.unique(both[place][both[place] != 0], return_counts=True)[1]
+        nonzero = both[place][both[place] != 0]
+        _, copies = np.unique(nonzero, return_counts=True)
         # Discrete data repeats by chance too, but not every row by the same factor.
         samples[place] = copies.sum() // max(np.gcd.reduce(copies), 1)
     return samples

@@ -44,12 +44,15 @@ class Whitening(NamedTuple):
     def take(self, members: HostArray) -> "Whitening":
         """The map for some of the problems."""
         indices = self.backend.asarray(members)
-        observed, factors, sources = (
-            None if one is None else self.backend.take(one, indices)
-            for one in (self.observed, self.factors, self.sources)
-        )
+
+        def taken(array: Array | None) -> Array:
+            return None if array is None else self.backend.take(array, indices)
+
         return self._replace(
-            live=self.live[members], observed=observed, factors=factors, sources=sources
+            live=self.live[members],
+            observed=taken(self.observed),
+            factors=taken(self.factors),
+            sources=taken(self.sources),
         )
 
     def trimmed(self, least: int) -> "Whitening":
@@ -81,6 +84,7 @@ class Whitening(NamedTuple):
         return cast(backend, mapped, columns.dtype)
 
     def _picked(self, columns: Array) -> Array:
+        """(B or 1, C or 1, M, K) → (B, C, R, K): the rows that `sources` names."""
         backend = self.backend
         xp = backend.xp
         batch, channels, m, width = columns.shape

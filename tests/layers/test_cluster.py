@@ -1,6 +1,7 @@
 """`mmv_gpu.distributed` on a real cluster of two worker processes on loopback."""
 
 import _thread
+import dataclasses
 import gc
 import logging
 import os
@@ -267,3 +268,27 @@ def test_the_options_of_the_default_method_reach_the_workers(client):
         solve(client, PHI, Y[:4], "dominant", **options),
         mmv.solve(PHI, Y[:4], "dominant", **options),
     )
+
+
+@pytest.mark.parametrize("phi_axes", [(), (3, 1), (4,), (3, 4)])
+@pytest.mark.parametrize("as_given", [np.asarray, lambda array: da.from_array(array, chunks=3)])
+def test_any_batch_axes(client, phi_axes, as_given):
+    random = np.random.default_rng(0)
+    phi = random.standard_normal((*phi_axes, 6, 9))
+    y = phi[..., :2] @ random.standard_normal((3, 4, 2, 2))
+    earlier = mmv.solve(phi, y, 1)
+    own = {"sparsity": [[1], [2], [2]], "weights": 1 + random.random((4, 6, 1)), "start": earlier}
+    result = solve(client, as_given(phi), as_given(y), **own)
+    expected = mmv.solve(phi, y, **own)
+    with client.as_current():
+        assert_same(result, expected)
+        np.testing.assert_array_equal(result.rows, expected.rows)
+
+
+def test_a_dask_result_keeps_its_rows_when_it_is_replaced(client):
+    result = solve(client, PHI, da.from_array(Y, chunks=(8, -1, -1)), np.arange(21) % 4 + 1)
+    doubled = dataclasses.replace(result, solution=2 * result.solution)
+    assert isinstance(doubled.rows, da.Array)
+    with client.as_current():
+        np.testing.assert_array_equal(doubled.rows, result.rows)
+        np.testing.assert_array_equal(doubled.values, 2 * result.values)
