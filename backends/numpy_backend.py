@@ -3,10 +3,10 @@
 import math
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
+from functools import cache, cached_property
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mmv_gpu._system.hardware import cpu_name
 from mmv_gpu.backend import Array, Backend
@@ -19,6 +19,8 @@ from ._namespace import xp
 # A vectorised sort beats selection on rows up to about this length.
 _SHORT_ROW = 512
 _TINY_GRAM = 24
+_FEW_ENTRIES = 256
+"""On more, and in short rows, `einsum` makes up for its slow start."""
 _LARGEST_SINGLE = float(np.finfo(np.float32).max)
 
 
@@ -28,7 +30,7 @@ class NumpyBackend(Backend):
     label = "cpu"
     has_double = True
 
-    @property
+    @cached_property
     def _operations(self) -> Mapping[str, Callable[..., Any]]:
         return host_operations()
 
@@ -37,26 +39,29 @@ class NumpyBackend(Backend):
 
     @classmethod
     def holding(cls, array: Any) -> Self | None:
-        return cls(xp, "cpu") if isinstance(array, np.ndarray) else None
+        return cls._only() if isinstance(array, np.ndarray) else None
 
     @classmethod
     def on(cls, device: str | None) -> Self:
         if device not in (None, "cpu"):
             raise RuntimeError("NumPy runs on the CPU only")
+        return cls._only()
+
+    @classmethod
+    @cache
+    def _only(cls) -> Self:
         return cls(xp, "cpu")
 
     @classmethod
     def devices(cls) -> list[str]:
         return ["cpu"]
 
-    def asarray(self, array: Any) -> Array:
-        return np.asarray(array)
+    # Bound directly, as a small solve calls them dozens of times.
+    asarray = staticmethod(np.asarray)  # type: ignore[assignment]
+    to_host = staticmethod(np.asarray)  # type: ignore[assignment]
 
     def sparse(self, matrix: Any) -> Any:
         return matrix
-
-    def to_host(self, array: Array) -> NDArray[Any]:
-        return np.asarray(array)
 
     def host_threads(self) -> int:
         return blas_pools().threads()
@@ -66,7 +71,7 @@ class NumpyBackend(Backend):
 
     def sum_squares(self, array: Array, axis: int) -> Array:
         is_complex = array.dtype.kind == "c"
-        if axis == -1 and array.shape[-1] > 64:
+        if axis == -1 and (array.shape[-1] > 64 or array.size <= _FEW_ENTRIES):
             return np.vecdot(array, array).real
         if is_complex:
             return self.sum_squares(array.real, axis) + self.sum_squares(array.imag, axis)

@@ -33,9 +33,11 @@ def row_energies(
     `ax` defaults to the axes of a new figure, and is returned. `problem` picks one of a batch.
     """
     index = _problem_index(result, problem)
-    rows, n = _one_problem(result.rows, index), result._shape[result.rows.ndim - 1]
+    rows = _one_problem(result.rows, index)
+    n = result._shape[result.rows.ndim - 1]
     squares = np.square(np.abs(_one_problem(result.values, index)), dtype=np.float64)
-    rows, energies = rows[rows >= 0], squares.sum(axis=tuple(range(1, squares.ndim)))[rows >= 0]
+    energies = squares.sum(axis=tuple(range(1, squares.ndim)))[rows >= 0]
+    rows = rows[rows >= 0]
 
     ax = _axes(ax)
     ax.plot([0, n - 1], [0, 0], color="0.6", linewidth=1)
@@ -50,7 +52,8 @@ def row_energies(
 
 
 def _draw_probabilities(ax: "Axes", chances: NDArray[Any]) -> None:
-    right, rows = ax.twinx(), np.flatnonzero(chances > _LEAST_DRAWN_PROBABILITY)
+    right = ax.twinx()
+    rows = np.flatnonzero(chances > _LEAST_DRAWN_PROBABILITY)
     right.vlines(rows, 0, chances[rows], color="C1", alpha=0.4, linewidth=3)
     right.set_ylim(-0.05, 1.05)  # the default margins, so that the two zeros are level
     right.set_ylabel("probability", color="C1")

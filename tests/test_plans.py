@@ -181,6 +181,18 @@ def test_a_large_phi_that_is_changed_in_place_is_prepared_again(monkeypatch, nam
     solver.solve(convert(Y), 3)  # and says so once
 
 
+@pytest.mark.parametrize(("most_copied", "outcome"), [(100, "afresh"), (10**6, "the copy")])
+def test_a_change_through_a_tensors_data_is_seen(monkeypatch, most_copied, outcome):
+    torch = pytest.importorskip("torch")
+    monkeypatch.setattr("mmv_gpu._call.matrices.BLOCK_ENTRIES", most_copied)
+    phi = torch.asarray(PHI.copy())
+    solver = mmv.Solver(phi)
+    phi.data.mul_(2)
+    with pytest.warns(match=outcome):
+        solution = solver.solve(Y, 3).solution
+    assert_allclose(solution, TRUTH / 2 if outcome == "afresh" else TRUTH, atol=1e-10)
+
+
 def test_a_change_beside_a_small_tensor_is_no_change_to_it():
     torch = pytest.importorskip("torch")
     both = torch.asarray(np.stack([PHI, PHI]))

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 
 from mmv_gpu._call.matrices import Matrices
+from mmv_gpu._linalg.arrays import HostArray
 
 
 class Watch:
-    """A tensor counts its own changes. Of a large NumPy array, a sample of entries is compared.
+    """A tensor counts its own changes, but for those made through its `data`. So in the host's
+    memory a sample of the entries is compared too.
 
     A small NumPy array is not watched: it has been copied, and a look would slow a small solve.
     """
@@ -17,9 +19,8 @@ class Watch:
         self.phi = phi
         self._copy = matrices.given if matrices.is_copied else None
         self._version = _version_of(phi)
-        self._sample = None
-        if isinstance(phi, np.ndarray) and not (matrices.is_copied or matrices.input.is_mapped):
-            self._sample = _sample_of(phi)
+        self._entries = _entries_on_host(phi, matrices)
+        self._sample = self._take_sample()
 
     @classmethod
     def of(cls, phi: Any, matrices: Matrices) -> "Watch | None":
@@ -30,8 +31,8 @@ class Watch:
 
     def has_changed(self) -> bool:
         """Since the watch began."""
-        if self._sample is not None:
-            return _sample_of(self.phi) != self._sample
+        if self._take_sample() != self._sample:
+            return True
         version = _version_of(self.phi)
         if version == self._version:
             return False
@@ -41,6 +42,14 @@ class Watch:
             return False
         return True
 
+    def _take_sample(self) -> bytes | None:
+        """An entry from every row and every column of each matrix."""
+        if self._entries is None:
+            return None
+        m, n = self._entries.shape[-2:]
+        places = np.arange(max(m, n))
+        return self._entries[..., places % m, places % n].tobytes()
+
 
 def _version_of(phi: Any) -> int | None:
     try:
@@ -49,8 +58,15 @@ def _version_of(phi: Any) -> int | None:
         return None
 
 
-def _sample_of(phi: Any) -> bytes:
-    """An entry from every row and every column of each matrix."""
-    m, n = phi.shape[-2:]
-    places = np.arange(max(m, n))
-    return np.asarray(phi)[..., places % m, places % n].tobytes()
+def _entries_on_host(phi: Any, matrices: Matrices) -> HostArray | None:
+    """A view of the caller's own memory, if that is to be watched."""
+    given = matrices.input
+    if matrices.is_operator or given.is_mapped or given.home.label != "cpu":
+        return None
+    if matrices.is_copied and not hasattr(phi, "untyped_storage"):  # no tensor
+        return None
+    try:
+        entries = given.home.to_host(phi if matrices.is_copied else matrices.given)
+    except TypeError:  # NumPy lacks its dtype
+        return None
+    return entries[tuple(map(slice, matrices.shape.distinct_shape))]

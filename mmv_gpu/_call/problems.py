@@ -6,8 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from mmv_gpu._call.inputs import Input, check_finite
-from mmv_gpu._call.matrices import Matrices, Placed
+from mmv_gpu._call.matrices import Matrices
 from mmv_gpu._call.parts import Part
+from mmv_gpu._call.placed import Placed
 from mmv_gpu._call.request import Request
 from mmv_gpu._call.samples import independent_samples
 from mmv_gpu._call.whitening import Whitening, whitening_for
