@@ -124,6 +124,24 @@ def test_a_tol_above_the_share_of_each_row_is_reached(sparsity):
     assert mmv.solve(Sampled(), measured(signals()), sparsity, tol=0.2).residual <= 0.2
 
 
+def test_the_greedy_effort_only_adds_rows(library):
+    truth, phi = signals(), Sampled(library.array)
+    start = np.zeros_like(truth)
+    start[np.flatnonzero(~truth.any(axis=1))[:5]] = 1
+    y = library.array(measured(truth))
+    result = mmv.solve(phi, y, K + 20, start=library.array(start), effort="greedy")
+    assert library.numpy(result.support)[(truth + start).any(axis=1)].all()
+    assert result.status == mmv.Status.CONVERGED
+    assert phi.products < K * 3
+
+
+@pytest.mark.parametrize("sparsity", [K, None])
+def test_the_greedy_effort_stops_at_tol(sparsity):
+    result = mmv.solve(Sampled(), measured(signals(100)), sparsity, tol=0.3, effort="greedy")
+    assert result.residual <= 0.3
+    assert len(result.rows) < 100
+
+
 def test_included_rows_stay():
     truth = signals()
     y, idle = measured(truth), np.flatnonzero(~truth.any(axis=1))[:2]

@@ -104,6 +104,11 @@ def test_crossing_the_limit_of_rows_changes_little(kind):
     assert np.isin(truth.rows, above.rows).all()
 
 
+def test_the_greedy_effort_takes_one_column_of_each_peak():
+    truth = planted("blur")
+    assert_is_the_fit_on_the_true_rows(mmv.solve(truth.phi, truth.y, K, effort="greedy"), truth)
+
+
 def test_an_unknown_count_is_found_in_noise():
     truth = planted("twins")
     assert_is_the_fit_on_the_true_rows(mmv.solve(truth.phi, truth.y), truth)

@@ -2,6 +2,7 @@
 
 It moves many rows in a round, fits by conjugate gradients, and forms no column. Among dissimilar
 columns `hard_thresholding` does that in few products; similar ones need the `parallel_exchange`.
+Each has a greedy form, which only adds rows.
 """
 
 import numpy as np
@@ -10,11 +11,11 @@ from mmv_gpu._core.conjugate_fit import is_matrix_free
 from mmv_gpu._core.fit import Fit
 from mmv_gpu._core.problem import Problem
 from mmv_gpu._core.sketch import has_similar_columns
-from mmv_gpu._methods.auto.parallel_exchange import parallel_exchange
+from mmv_gpu._methods.auto.parallel_exchange import parallel_exchange, parallel_selection
 from mmv_gpu._methods.auto.pursuit_steps import Scored, last_fit, refit
 from mmv_gpu._methods.auto.state import Search, State, judged, only_where
 from mmv_gpu._methods.auto.stop_rule import CLEAR, UNSETTLED, UNSURE
-from mmv_gpu._methods.auto.thresholding import hard_thresholding
+from mmv_gpu._methods.auto.thresholding import hard_thresholding, stagewise_selection
 from mmv_gpu._methods.auto.weak_rows import rows_fade
 from mmv_gpu.backend import Array
 
@@ -36,13 +37,16 @@ def pursue(search: Search, problem: Problem, groups: Array) -> State:
     backend = problem.backend
     start = refit(search, problem, groups, None, is_rough=True)
     is_similar = has_similar_columns(problem, start.worth(problem))
+    is_greedy = search.effort == "greedy"
+    among_dissimilar = stagewise_selection if is_greedy else hard_thresholding
+    among_similar = parallel_selection if is_greedy else parallel_exchange
 
     def by_thresholding(part: Problem, state: State) -> State:
         gains = backend.take(start.gains, backend.asarray(np.flatnonzero(~is_similar)))
-        return _finished(search, part, hard_thresholding(search, part, Scored(state.fit, gains)))
+        return _finished(search, part, among_dissimilar(search, part, Scored(state.fit, gains)))
 
     def by_exchange(one: Problem, state: State) -> State:
-        return _finished(search, one, parallel_exchange(search, one, state.fit))
+        return _finished(search, one, among_similar(search, one, state.fit))
 
     state = State(start.fit, np.full(problem.batch, UNSETTLED))
     state = only_where(~is_similar, by_thresholding, problem, state)

@@ -17,7 +17,7 @@ from mmv_gpu._core.fit import Fit, explained_energy, group_grams
 from mmv_gpu._core.problem import Problem
 from mmv_gpu._core.sketch import LEAST_DISTANCE, Sketch, is_first_of_its_kind, sketch_of
 from mmv_gpu._linalg.arrays import HostArray, identity
-from mmv_gpu._methods.auto.pursuit_steps import ROUNDS, refit, row_price
+from mmv_gpu._methods.auto.pursuit_steps import GREEDY_ROUNDS, ROUNDS, refit, row_price, stage_size
 from mmv_gpu._methods.auto.state import Search, cheaper, with_included
 from mmv_gpu.backend import Array
 
@@ -73,6 +73,26 @@ def parallel_exchange(search: Search, problem: Problem, start: Fit) -> Fit:
     return fit
 
 
+def parallel_selection(search: Search, problem: Problem, start: Fit) -> Fit:
+    """For `effort="greedy"`: each round only adds rows, the best of each kind."""
+    backend = problem.backend
+    moves = _Moves(search, problem)
+    now = moves.measured(_movable(problem, start), start)
+    for _ in range(GREEDY_ROUNDS):
+        size = stage_size(search, problem, now.fit, backend.asarray(now.gains[None]))
+        size = backend.to_host(size)
+        if not search.affordable(problem, size > 0, 1).any():
+            break
+        additions = moves.best_of_each_kind(now, int(size[0]), among=int(size[0]))
+        now = moves.measured(np.concatenate([now.movable, additions]), now.fit)
+    return now.fit
+
+
+def _movable(problem: Problem, fit: Fit) -> HostArray:
+    groups = problem.backend.to_host(fit.groups)[0, len(problem.include) :]
+    return np.asarray(groups[groups >= 0])
+
+
 class _Moves:
     """The moves on one unit-scale `problem`."""
 
@@ -87,8 +107,7 @@ class _Moves:
     def thinned(self, start: Fit) -> _Measured:
         """The fit on the first of each kind among the groups of `start`."""
         problem = self._problem
-        groups = problem.backend.to_host(start.groups)[0, len(problem.include) :]
-        groups = groups[groups >= 0]
+        groups = _movable(problem, start)
         no_groups = problem.backend.asarray(np.array([[-1]]))
         columns = sketch_of(problem, no_groups, self._random).others
         is_first = is_first_of_its_kind(problem, columns, groups)
@@ -100,7 +119,11 @@ class _Moves:
         wanted = worthwhile + max(now.n_active, 1)
         # Close to the rank, any rows would fit.
         wanted = min(wanted, max((self._room - now.n_active) // 2, 1))
-        order = np.argsort(-now.gains)[: _CANDIDATES * wanted]
+        return self.best_of_each_kind(now, wanted, among=_CANDIDATES * wanted)
+
+    def best_of_each_kind(self, now: _Measured, wanted: int, among: int) -> HostArray:
+        """Up to `wanted` groups, from `among` so many of the largest gains."""
+        order = np.argsort(-now.gains)[:among]
         order = order[now.gains[order] > 0]
         is_first = is_first_of_its_kind(self._problem, now.sketch.others, order)
         return np.asarray(order[is_first][:wanted])

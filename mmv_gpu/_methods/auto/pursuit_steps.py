@@ -10,6 +10,8 @@ from mmv_gpu._methods.auto.state import Search
 from mmv_gpu.backend import Array
 
 ROUNDS = 30
+GREEDY_ROUNDS = 128
+"""Each about halves the largest gain, and so many reach any rounding."""
 _ROUGH = 0.03
 """The error of a rough fit, as a share of that which the residual itself causes."""
 
@@ -73,6 +75,22 @@ def _carried_over(problem: Problem, before: Fit, groups: Array) -> Guess:
     new_rows, _ = rows_in_use(backend, groups, problem.group_size)
     spread = spreader(backend, old_rows, live[:, 0, 0, :], problem.sensing.shape[1])
     return Guess(backend.take_along(spread(before.answer), new_rows[:, None, None, :]))
+
+
+def stage_size(search: Search, problem: Problem, fit: Fit, gains: Array) -> Array:
+    """(B,): how many groups a greedy stage adds, of those with these `gains` (B, ·).
+
+    It takes those that gain at least half of what the best does. A column that is not similar to
+    a true one gains less than half as much from that row, and so cannot come in beside it.
+    """
+    backend = problem.backend
+    xp = backend.xp
+    criterion = search.criterion
+    most, _, _ = criterion.on_device(problem)
+    floor = xp.maximum(xp.max(gains, axis=1) / 2, row_price(search, problem, fit))
+    size = xp.count_nonzero(gains > floor[:, None], axis=1)
+    size = xp.minimum(size, most - fit.counts)
+    return xp.where(fit.misfit > criterion.enough, size, 0)
 
 
 def row_price(search: Search, problem: Problem, fit: Fit) -> Array:

@@ -120,7 +120,7 @@ def top_groups(search: Search, problem: Problem, scores: Array, spare: float = 0
     backend, xp, fixed = problem.backend, problem.backend.xp, len(problem.include)
     limits = search.criterion.limits(problem)
     counts = limits.most
-    if problem.sparsity is None:
+    if problem.sparsity is None or search.effort == "greedy":  # which could never drop the others
         believed = xp.sum(xp.astype(scores > 0, xp.int32), axis=-1)
         counts = np.clip(backend.to_host(believed), fixed, counts)
     more = np.clip(spare * (limits.room - counts), 0, counts).astype(np.int64)
@@ -146,6 +146,8 @@ def try_rows(search: Search, problem: Problem, groups: Array) -> State:
         return _exchanged(search, part, backend.take_along(groups, order[:, :width]))
 
     state = pursue(search, problem, groups)
+    if search.effort == "greedy":
+        return state
     is_few = ~is_matrix_free(problem, backend.to_host(state.fit.counts))
     is_few &= (state.verdict > FINISHED) & ~search.interrupted[problem.positions]
     return only_where(is_few, with_few_rows, problem, state)

@@ -7,7 +7,15 @@ random one, so a round is kept only if its fit bears them out.
 
 from mmv_gpu._core.fit import Fit
 from mmv_gpu._core.problem import Problem
-from mmv_gpu._methods.auto.pursuit_steps import ROUNDS, Scored, refit, row_price
+from mmv_gpu._linalg.arrays import scatter
+from mmv_gpu._methods.auto.pursuit_steps import (
+    GREEDY_ROUNDS,
+    ROUNDS,
+    Scored,
+    refit,
+    row_price,
+    stage_size,
+)
 from mmv_gpu._methods.auto.state import Search, either, with_included
 from mmv_gpu.backend import Array
 
@@ -33,6 +41,24 @@ def hard_thresholding(search: Search, problem: Problem, best: Scored) -> Fit:
         no_trust = xp.zeros_like(trust)  # so these rounds only drop rows
         for markup in _MARKUPS:
             best, _ = _round(search, problem, best, no_trust, best.fit.counts > 0, markup)
+    return best.fit
+
+
+def stagewise_selection(search: Search, problem: Problem, best: Scored) -> Fit:
+    """For `effort="greedy"`: each round only adds rows, as many as `stage_size` says."""
+    backend = problem.backend
+    xp = backend.xp
+    fixed = len(problem.include)
+    for _ in range(GREEDY_ROUNDS):
+        sizes = stage_size(search, problem, best.fit, best.gains)
+        if not search.affordable(problem, backend.to_host(sizes > 0), 1).any():
+            break
+        held = best.fit.groups[:, fixed:]
+        is_held = scatter(backend, held >= 0, held, held >= 0, problem.groups)
+        worth = xp.where(is_held, xp.inf, best.gains)
+        counts = fixed + xp.count_nonzero(held >= 0, axis=1) + sizes
+        groups = _best_groups(problem, worth, xp.zeros_like(best.fit.misfit), counts)
+        best = refit(search, problem, groups, best.fit, is_rough=True)
     return best.fit
 
 
