@@ -179,8 +179,13 @@ class Job:
     def _solve(self, part: Part, problem: Problem, monitor: Monitor) -> tuple[Outcome, History]:
         """The outcome, and any history."""
         plan = self._plan
+        reduction = self._request.reduction
+        if reduction is not None:
+            problem = reduction.applied(problem, part.members)
         outcome = plan.method.solve(problem, monitor, **plan.settings)
         self._cautions.examine(problem, outcome)
+        if reduction is not None:
+            outcome = reduction.reported(outcome)
         history = {}
         if plan.options.history:
             last = slice(-problem.batch, None)  # a path has the history of its largest fit

@@ -12,7 +12,7 @@ from typing import Any
 _AXES = {
     "measurement": {"phi": 0, "y": 0, "weights": 0, "noise_cov": 0, "X": 0, "sample_weight": 0},
     "signal": {"y": 1, "weights": 1, "start": 1},
-    "row of the solution": {"phi": 1, "start": 0, "ridge": 0},
+    "row of the solution": {"phi": 1, "start": 0, "ridge": 0, "gram": 0, "correlations": 0},
 }
 """Which axis of each argument runs over what."""
 _LABELLED = {name for axes in _AXES.values() for name in axes}

@@ -9,6 +9,7 @@ from mmv_gpu._call.covariance import Whitener, read_covariance, row_weights
 from mmv_gpu._call.inputs import Input
 from mmv_gpu._call.matrices import Matrices
 from mmv_gpu._call.plan import CallPlan, Signature
+from mmv_gpu._call.reduction import Reduction
 from mmv_gpu._call.sharing import Sharing
 from mmv_gpu._call.start import GivenStart, read_start
 from mmv_gpu._call.weights import Weights
@@ -38,6 +39,8 @@ class Request(NamedTuple):
     """Of the weighted copies of Φ, if there are `weights`."""
     whitener: Whitener | None = None
     """Of a `noise_cov` that is not diagonal."""
+    reduction: Reduction | None = None
+    """Where Φ and Y only stand for sums over the caller's own."""
 
     def arrangements(self) -> list[tuple[int, int]]:
         """The numbers of channels, and of signals in a channel, that the problems have."""

@@ -48,7 +48,8 @@ def count_in_any_noise(search: Search, problem: Problem, state: State) -> State:
         return state
     weak = weak_rows(search.criterion, problem, fit)
     is_tail = is_compressible(search.criterion, problem, fit, weak)
-    if problem.y.shape[1] * problem.y.shape[2] == 1:
+    lacks_residual = problem.beyond is None and problem.measurements > problem.y.shape[3]
+    if problem.y.shape[1] * problem.y.shape[2] == 1 or lacks_residual:
         search.runs_on[problem.positions] = is_open & backend.to_host(is_tail)
         return state
     is_coloured = _is_coloured(search, problem, fit, weak) | _is_lopsided(problem)
