@@ -91,6 +91,16 @@ def test_only_one_problem_in_a_hundred_may_have_other_rows():
     assert timing.difference(mmv.solve(phi, y, 3), expected).startswith("100 of 100")
 
 
+def test_signals_that_are_not_sparse_must_be_fitted_as_well():
+    phi, y = Workload(256, 64, 8, 1, 100, is_sparse=False).draw()
+    expected = mmv.solve(phi, y, 8, effort="greedy")
+    assert expected.residual.min() > 0.2  # twice the noise
+    backwards = mmv.solve(phi, y[::-1], 8, effort="greedy")
+    assert timing.difference(backwards, expected, is_sparse=False) is None
+    fewer = mmv.solve(phi, y, 7, effort="greedy")
+    assert timing.difference(fewer, expected, is_sparse=False).startswith("the mean residual is 1.")
+
+
 @pytest.mark.parametrize("foreseen", [True, False])
 def test_a_workload_that_does_not_fit_is_shrunk(monkeypatch, capsys, foreseen):
     def scarce(phi, y, **options):

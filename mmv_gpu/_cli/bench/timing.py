@@ -17,6 +17,8 @@ _VALUE_TOLERANCE = 1e-6
 # A GPU rounds differently, so where noise makes two choices of rows nearly tie, it may take the
 # other one. At most this share of a batch may.
 _SHARE_WITH_OTHER_ROWS = 0.01
+# Signals that are not sparse have many choices of rows that fit about as well.
+_RESIDUAL_TOLERANCE = 0.01
 
 
 class Column(NamedTuple):
@@ -40,7 +42,7 @@ def measure(workload: Workload, columns: list[Column], seconds: float) -> dict[s
     runs = {column.name: _run(workload, column, phi, y, seconds) for column in columns}
     cpu_time, cpu_result = runs[columns[0].name]
     return {
-        name: Timing(taken, cpu_time / taken, difference(result, cpu_result))
+        name: Timing(taken, cpu_time / taken, difference(result, cpu_result, workload.is_sparse))
         for name, (taken, result) in runs.items()
     }
 
@@ -66,14 +68,19 @@ def _run(
     return median(times[1:]), result
 
 
-def difference(found: Result, expected: Result) -> str | None:
+def difference(found: Result, expected: Result, is_sparse: bool = True) -> str | None:
     """What tells two answers to a batch apart, if anything does."""
     width = max(found.rows.shape[1], expected.rows.shape[1])
     rows, values = _padded(found, width)
     expected_rows, expected_values = _padded(expected, width)
     same_rows = (rows == expected_rows).all(axis=1)
-    if (others := np.count_nonzero(~same_rows)) > _SHARE_WITH_OTHER_ROWS * len(rows):
+    others = np.count_nonzero(~same_rows)
+    if is_sparse and others > _SHARE_WITH_OTHER_ROWS * len(rows):
         return f"{others} of {len(rows)} problems have other rows"
+    if not is_sparse:
+        ratio = to_numpy(found.residual).mean() / to_numpy(expected.residual).mean()
+        if not abs(ratio - 1) <= _RESIDUAL_TOLERANCE:
+            return f"the mean residual is {ratio:.3g} times the CPU's"
     errors = np.linalg.matrix_norm(values - expected_values)
     close = errors <= _VALUE_TOLERANCE * np.linalg.matrix_norm(expected_values)
     if wrong := np.count_nonzero((same_rows & ~close) | ~np.isfinite(errors)):
