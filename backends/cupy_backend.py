@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 
 from mmv_gpu.backend import Array, Backend
 
-from ._cuda import admm_stops, elementwise, hot_operations, operations
+from ._cuda import admm_stops, elementwise, hot_operations, norms, operations
 from ._cuda.kernel import can_stride
+from ._cuda.later_checks import checks_at_the_end, run_checks
 from ._cuda.namespace import xp
 from ._cuda.streams import kept_threads, own_stream
 from ._cuda.toolkit import check_toolkit, plain_reductions
@@ -23,6 +24,7 @@ from ._cuda.toolkit import check_toolkit, plain_reductions
 _OPERATIONS = {
     **hot_operations.OPERATIONS,
     "admm_stops": admm_stops.admm_stops,
+    "checked_norms": norms.checked_norms,
     "elementwise": elementwise.launch,
 }
 
@@ -114,14 +116,19 @@ class CupyBackend(Backend):
 
     def to_host(self, array: Array) -> NDArray[Any]:
         if isinstance(array, cupy.ndarray) and 0 < array.nbytes <= self._pinned_bytes:
-            return np.array(array.get(out=cupyx.empty_pinned(array.shape, array.dtype)))
-        return np.asarray(cupy.asnumpy(array))
+            on_host = np.array(array.get(out=cupyx.empty_pinned(array.shape, array.dtype)))
+        else:
+            on_host = np.asarray(cupy.asnumpy(array))
+        if isinstance(array, cupy.ndarray):
+            run_checks()
+        return on_host
 
     @contextmanager
     def context(self) -> Iterator[None]:
         # A Device keeps the stack of devices to return to, so threads must not share one.
         device = cupy.cuda.Device(self.device.id)
-        with super().context(), device, cupyx.errstate(linalg="ignore"), plain_reductions:
+        quiet = cupyx.errstate(linalg="ignore")
+        with super().context(), device, quiet, plain_reductions, checks_at_the_end():
             yield
 
     def _working_for(self, home: Backend) -> AbstractContextManager[object]:

@@ -37,6 +37,7 @@ VARIANTS = {
         ("complex64", selection.Registers(columns=2, signals=2, rows=16)),
         ("complex128", selection.Registers(columns=1, signals=4, rows=12)),
     ],
+    "norms": [(one,) for one in FLOATING],
     "stepwise": [(one,) for one in FLOATING],
     "soft_projection": [(one,) for one in FLOATING],
     "least_squares": [("float64",), ("complex128",)],

@@ -101,11 +101,11 @@ def test_the_exchange_would_not_change_a_fit_that_is_called_final(
 
 
 @pytest.mark.parametrize("signals", [1, 4])
-def test_a_prepared_greedy_batch_is_few_launches(signals):
+def test_a_prepared_greedy_batch_is_few_launches_and_one_wait(signals):
     phi, y, _ = mmv.make_problem(64, 24, 20, signals, batch=70, seed=3)
     _, activity = prepared(phi, y, 4, effort="greedy")
     assert activity.launches <= 20
-    assert activity.waits <= 2
+    assert activity.waits == 1
 
 
 def test_a_batch_that_is_not_sparse_adds_only_the_pilots_launches():
@@ -115,3 +115,14 @@ def test_a_batch_that_is_not_sparse_adds_only_the_pilots_launches():
     few, many = (prepared(phi, y[:batch], 4)[1] for batch in (200, 800))
     assert many.launches <= few.launches
     assert many.waits <= few.waits
+
+
+@pytest.mark.parametrize(
+    "options", [{"effort": "greedy"}, {}, {"method": "somp"}, {"method": "admm"}], ids=str
+)
+@pytest.mark.parametrize(("shape", "value"), [((64, 24, 4, 3), np.nan), ((8, 24, 4, 40), np.inf)])
+def test_a_bad_entry_is_named_though_its_check_shares_a_later_wait(options, shape, value):
+    phi, y, _ = mmv.make_problem(*shape, batch=3, seed=3)
+    y[2, 5, 1] = value
+    with pytest.raises(ValueError, match=r"y must be finite.*\[2, 5, 1\]"):
+        mmv.solve(phi, cupy.asarray(y), 4, **options)

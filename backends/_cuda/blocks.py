@@ -10,7 +10,7 @@ from .._fields import Values, task_fields
 from .kernel import SHARED_BYTES, WARP, Kernel, power_of_two
 from .pack import PackedTask
 
-_TYPE_NAMES = {
+TEAM_TYPE_NAMES = {
     "float32": "float",
     "float64": "double",
     "complex64": "mmv::Complex<float>",
@@ -39,7 +39,7 @@ class BlockKernel(Kernel):
     """One that hands a worker to `solve_all`. Its `task` has the kernel's name unless given."""
 
     def __init__(self, name: str, task: str | None = None) -> None:
-        super().__init__(name, _TYPE_NAMES)
+        super().__init__(name, TEAM_TYPE_NAMES)
         self.task = task or name
 
 

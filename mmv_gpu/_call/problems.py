@@ -7,6 +7,7 @@ import numpy as np
 
 from mmv_gpu._call.inputs import Input, check_finite
 from mmv_gpu._call.matrices import Matrices
+from mmv_gpu._call.norms import checked_norms
 from mmv_gpu._call.parts import Part
 from mmv_gpu._call.placed import Placed
 from mmv_gpu._call.request import Request
@@ -18,8 +19,6 @@ from mmv_gpu._linalg.arrays import (
     HostArray,
     contiguous,
     item_bytes,
-    ordinary_norms,
-    safe_norms,
     spans,
     upload,
     widest_dtype,
@@ -244,11 +243,7 @@ class Problems:
         """(B,): each ‖Y‖. Where they are ordinary, Y needs no other check."""
         backend = self._backend
         flat = backend.xp.reshape(y.mT, (y.shape[0], -1))  # in the order that it came in
-        norms = ordinary_norms(backend, flat, -1)
-        if norms is None:
-            self.check_y()
-            norms = safe_norms(backend, flat, -1)
-        return norms
+        return checked_norms(backend, flat, self.check_y)
 
     def _start(self, part: Part) -> Start:
         backend = self._backend
