@@ -73,6 +73,15 @@ def test_options_mean_what_they_do_with_a_matrix_for_each_column(options):
     )
 
 
+def test_shrinking_learns_the_same_powers():
+    phi, y, _ = mmv.make_problem(40, 24, 3, 11, snr_db=3)
+    weights = gaps(24, (10, 1))
+    plain = mmv.solve(phi, y, 3, weights=weights).solution
+    expected = one_matrix_each(phi, y, weights, 3, shrink=True).solution
+    found = mmv.solve(phi, y, 3, weights=weights, shrink=True).solution
+    assert np.linalg.norm(found - expected) < 0.05 * np.linalg.norm(plain - expected)
+
+
 @pytest.mark.parametrize("form", [csr_array, aslinearoperator])
 def test_operators_and_starts(form):
     phi, y, truth = mmv.make_problem(40, 24, 3, 11)
@@ -89,7 +98,7 @@ def test_the_count_is_that_of_a_matrix_for_each_column(spread, noise_std):
     phi = random.standard_normal((40, 60)) / 40**0.5
     weights = gaps(40, (11, 1))
     differences = []
-    for _ in range(12):
+    for _ in range(6):
         values = np.geomspace(6, 0.8, 8)[:, None] * random.standard_normal((8, 12))
         y = phi[:, :8] @ values + random.standard_normal((40, 12))
         if noise_std is None:

@@ -18,7 +18,15 @@ from mmv_gpu._core.settings import is_dominant, read_noise_std, whole_number
 from mmv_gpu._linalg.arrays import HostArray
 
 _NONE_MEANS_DEFAULT = ("max_iter", "tol", "false_alarm")
-_AT_EASE_WITH_PADDING = {"nonnegative", "group_size", "ridge", "include", "dominant", "path"}
+_AT_EASE_WITH_PADDING = {
+    "nonnegative",
+    "group_size",
+    "ridge",
+    "include",
+    "dominant",
+    "path",
+    "shrink",
+}
 """The options under which a signal of zeros has a solution of zeros, and changes no other's."""
 
 

@@ -41,8 +41,7 @@ def shrunk(problem: Problem, fit: Fit) -> tuple[Array, Array]:
     noise, mean_power, is_exact = _noise_and_power(problem, plain)
     noise = upload(backend, noise[:, None], fit.misfit)
     mean_power = upload(backend, mean_power[:, None], fit.misfit)
-    _, channels, columns, _ = problem.y.shape
-    entries = channels * columns * problem.group_size
+    entries = sum(problem.channel_signals) * problem.group_size
     signals = xp.full_like(noise, entries if is_complex(backend, problem.y.dtype) else entries / 2)
 
     power = xp.broadcast_to(mean_power, slots.shape)
@@ -71,10 +70,10 @@ def _noise_and_power(problem: Problem, plain: Fit) -> tuple[HostArray, HostArray
     rows = counts * problem.group_size
     samples = np.full(1, problem.measurements)
     if problem.unit.is_dense:  # an operator's rank would cost more than its solve
-        samples = true_dimensions(problem)[1].mean(axis=1)
+        samples = np.average(true_dimensions(problem)[1], axis=1, weights=problem.channel_signals)
     noise = np.maximum(misfit / np.maximum(samples - rows, 1), problem.precision**2 / samples)
     if problem.noise_std is not None:
-        noise = np.maximum(noise, problem.noise_std**2 * problem.y.shape[1] * problem.y.shape[2])
+        noise = np.maximum(noise, problem.noise_std**2 * sum(problem.channel_signals))
     mean_power = (1 / noise - samples) / np.maximum(rows, 1)
     return noise, np.maximum(mean_power, _LEAST_POWER), misfit <= problem.precision**2
 
