@@ -36,6 +36,8 @@ _BAND = 48
 """Threads share out a product in bands of so many rows."""
 _SIGNALS_IN_A_RUN = 48
 """Problems are correlated with Φ in runs of about so many signals."""
+_FEWEST_RUNS = 16
+"""So that every thread has several."""
 _SIGNALS_IN_A_BLOCK = 128
 """Threads share out one non-negative fit in such blocks."""
 
@@ -67,8 +69,10 @@ def _stepwise(
         return definition(backend, columns, start, rules, pulse)
     problems, _, m, n = columns.matrix.shape
     batch, channels, signals, _ = start.residual.shape
-    # BLAS reads a larger Φ once for the whole batch.
-    by_blas = problems == 1 and m * n > _ENTRIES_IN_A_CORES_CACHE
+    # A larger Φ is read once for all of a few signals. Many are taken in runs, which repay reading
+    # it again, so that their correlations never leave the cache.
+    has_runs = channels == 1 and batch * signals >= _FEWEST_RUNS * _SIGNALS_IN_A_RUN
+    by_blas = problems == 1 and m * n > _ENTRIES_IN_A_CORES_CACHE and not has_runs
     correlations = start.correlations(backend, columns) if by_blas else None
     fields, found = stepwise_task(np, columns, start, rules, correlations)
     work = batch * fields["start_count"] * fields["width"] * n * (channels * signals + 8)

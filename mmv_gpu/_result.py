@@ -63,6 +63,7 @@ class Result:
     history: Mapping[str, Array] | None = None
     """If asked for: per-iteration values, (iterations,), or (..., the most) padded with NaN."""
     _runs_on = False  # no field: stored results lack it, and programs list the fields
+    _doubts_left = 0  # likewise: the doubtful fits that were not searched further
     _is_from_rows = False  # likewise: whether `solution` and `support` can be made again
     _rivals = None  # likewise: for a lone problem's doubtful rows, the likeliest other
 
@@ -116,6 +117,8 @@ class Result:
             lines |= self._describe_doubts(rows, to_numpy(self.probability))
         if self._runs_on:
             lines["note"] = _RUNS_ON
+        if self._doubts_left:
+            lines["search"] = _describe_doubts_left(self._doubts_left, is_batch=rows.ndim > 1)
         shape = "×".join(map(str, self._shape))
         heading = f"Result of {self.method!r} on {self.device}: solution {shape}"
         return "\n".join([heading, *(f"  {name:<11}{text}" for name, text in lines.items())])
@@ -184,6 +187,14 @@ class _Fields:
 
 
 Result.__dataclass_fields__ = _Fields()  # type: ignore[assignment]
+
+
+def _describe_doubts_left(count: int, *, is_batch: bool) -> str:
+    left = "the fit is in doubt, and was left as more search would be dear"
+    if is_batch:
+        fits = "1 doubtful fit was" if count == 1 else f"{count} doubtful fits were"
+        left = f"{fits} left, as more search was dear or had stopped winning"
+    return f'{left}; effort="thorough" searches on'
 
 
 def from_rows(

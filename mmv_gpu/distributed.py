@@ -112,6 +112,7 @@ def solve(
         fields.pop("rows"),
         fields.pop("values"),
         any(one["runs_on"] for one in summaries),
+        _doubts_left=sum(one["doubts_left"] for one in summaries),
         method=summaries[0]["method"],
         device=", ".join(sorted({one["device"] for one in summaries})),
         **fields,

@@ -119,8 +119,8 @@ private:
   SHARED_ONCE bool swap_to_a_minimum() {
     Index done = 0;
     for (; done < rules.swaps && tableau.misfit > rules.enough && !stop_(); ++done) {
-      const Swap best = tableau.best_swap(rules.fixed);
-      if (!(best.gain > rules.least_gain * tableau.misfit))
+      const Swap best = tableau.best_swap(rules.fixed, rules.least_gain * tableau.misfit);
+      if (best.slot < 0)
         break;
       tableau.add(best.group);
       tableau.drop(best.slot);

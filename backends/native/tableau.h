@@ -109,18 +109,19 @@ public:
     return losses_;
   }
 
-  SHARED_ONCE Swap best_swap(Index fixed) {
+  // Among those that gain more than `least_gain`; its slot is -1 if there is none.
+  SHARED_ONCE Swap best_swap(Index fixed, double least_gain) {
     const Real threat = columns_.channels == 1 ? largest_threat() : 0;
     is_priced_ = false;
     losses(false);
-    Swap best{-1, -1, 0};
+    Swap best{-1, -1, least_gain};
     for (Index slot = fixed; slot < count; ++slot) {
       if (columns_.channels == 1 && losses_[slot] > threat)
         continue;
-      if (has_single_rows() && !columns_.nonnegative)
-        price_row_swaps(slot);
-      else
+      if (!has_single_rows() || columns_.nonnegative)
         price_group_swaps(slot);
+      else if (!price_row_swaps(slot, Real(best.gain)))
+        continue;
       const Largest<Real> found = largest(gains_, choices_);
       if (found.value > best.gain)
         best = {slot, found.place, found.value};
@@ -390,26 +391,36 @@ private:
     return largest(gains_, choices_).value;
   }
 
-  SHARED_CODE void price_row_swaps(Index slot) {
+  // Returns false, and leaves no prices, if no swap gains more than `to_beat`. Most slots have
+  // none, and that test needs no division, no store and no search for the best.
+  SHARED_CODE bool price_row_swaps(Index slot, Real to_beat) {
     const Index stride = stride_, place = n_ + slot;
     const Scalar *t = tables_, *links = reduced_row(slot), *distances = distances_;
     const Real *energies = energies_, *open = open_, least = least_, loss = losses_[slot];
     const Real weight = 1 / real_part(links[place]);
-    Real *gains = gains_;
-    const auto price = [=](const Scalar *cross, Scalar factor) {
-      each(place - slot, [=](Index g) {
-        const Real d = at_least(real_part(distances[g]), least);
-        const Real won = real_part(links[g] * conjugate(factor * cross[g])) + energies[g];
-        gains[g] = open[g] * (won - d * loss) / (d + abs2(links[g]) * weight);
-      });
+    const Scalar *cross = t;
+    Scalar factor = conjugate(t[place]) * (-2 * weight);
+    if (signals_ > 1) {
+      clear(row_, n_);
+      add_rows(
+          row_, n_, signals_, [=](Index j) { return conjugate(t[j * stride + place]); },
+          [=](Index j) { return t + j * stride; });
+      cross = row_;
+      factor = from_real<Scalar>(-2 * weight);
+    }
+    const auto distance = [=](Index g) { return at_least(real_part(distances[g]), least); };
+    const auto numerator = [=](Index g) {
+      const Real won = real_part(links[g] * conjugate(factor * cross[g])) + energies[g];
+      return open[g] * (won - distance(g) * loss);
     };
-    if (signals_ == 1)
-      return price(t, conjugate(t[place]) * (-2 * weight));
-    clear(row_, n_);
-    add_rows(
-        row_, n_, signals_, [=](Index j) { return conjugate(t[j * stride + place]); },
-        [=](Index j) { return t + j * stride; });
-    price(row_, from_real<Scalar>(-2 * weight));
+    const auto denominator = [=](Index g) { return distance(g) + abs2(links[g]) * weight; };
+    const auto excess = [=](Index g) {
+      return at_least(numerator(g) - to_beat * denominator(g), Real(0));
+    };
+    if (!(total<Real>(n_, excess) > 0))
+      return false;
+    each(n_, [=, gains = gains_](Index g) { gains[g] = numerator(g) / denominator(g); });
+    return true;
   }
 
   SHARED_CODE void price_group_swaps(Index slot) {

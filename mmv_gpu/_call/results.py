@@ -59,6 +59,7 @@ class LoneResult:
             "method": plan.method.name,
             "device": source.label,
             "history": None,
+            "_doubts_left": outcome.doubts_left,
         }
         if plan.options.history:
             tables = _history_tables(plan, outcome.iterations, [(slice(None), history)])
@@ -103,6 +104,7 @@ class BatchResult:
         self._iterations = np.zeros(self.batch, np.int64)
         self._is_unfinished = np.zeros(self.batch, bool)
         self._histories: list[tuple[Members, History]] = []
+        self._doubts_left = np.zeros(self.batch, np.int64)  # each piece's, at its first problem
         self._runs_on = False
 
     @property
@@ -141,6 +143,7 @@ class BatchResult:
         self._pieces[numbers[0] if self.batch else 0] = numbers, _Piece(*moved)
         self._iterations[members] = outcome.iterations
         self._histories.append((members, history))
+        self._doubts_left[numbers[:1]] = outcome.doubts_left
         if outcome.runs_on:
             self._runs_on = True
         if not outcome.stopped.all():
@@ -150,6 +153,7 @@ class BatchResult:
         """These problems will be solved again."""
         for first in range(span.start, span.stop):
             self._pieces.pop(first, None)
+        self._doubts_left[span] = 0
 
     def result(self) -> Result:
         plan = self._plan
@@ -173,6 +177,7 @@ class BatchResult:
                 "method": plan.method.name,
                 "device": self._source.label,
                 "history": None,
+                "_doubts_left": int(self._doubts_left.sum()),
             }
             if plan.options.history:
                 tables = _history_tables(plan, self._iterations, self._histories)

@@ -138,6 +138,11 @@ class Problem(_Fields):
         return self.sensing.shape[1] // self.options.group_size
 
     @property
+    def is_single(self) -> bool:
+        """Whether the answer is returned in single precision, whatever the work is done in."""
+        return self.precision > 2.0**-23
+
+    @property
     def channel_signals(self) -> tuple[int, ...]:
         """(C,): the signals that each channel really holds."""
         return self.signals or (self.y.shape[2],) * self.y.shape[1]
@@ -187,6 +192,7 @@ class Outcome(NamedTuple):
     iterations: HostArray  # (B,)
     stopped: HostArray  # (B,): whether the method's own rule ended it, and not the budget
     runs_on: bool = False  # whether some count ran on into a residual that is not noise
+    doubts_left: int = 0  # the doubtful fits that a stage was due for, and did not search
     overflowed: HostArray | None = None  # (B,), from a method that does not work at unit scale
     probability: Array | None = None  # (B, N)
     rivals: dict[int, int] | None = None  # of a lone problem's doubtful rows

@@ -22,31 +22,39 @@ def to_unit_scale(problem: Problem) -> Problem:
 
     Its `start` stays in the caller's units.
     """
-    backend, unit, size = problem.backend, problem.unit, _divisor(problem)
+    backend = problem.backend
+    unit = problem.unit
+    y_scale = _y_scale(problem)
+    divisor = per_problem(y_scale)
     noise_std = problem.noise_std
     if noise_std is not None:
-        noise_std = noise_std / backend.to_host(size)
+        noise_std = noise_std / backend.to_host(y_scale)
     return problem._replace(
         sensing=unit,
-        y=problem.y / per_problem(size),
-        size=problem.size / size,
-        outside=cast(backend, problem.outside, size.dtype),
-        beyond=None if problem.beyond is None else problem.beyond / per_problem(size),
+        y=problem.y / divisor,
+        size=problem.size / y_scale,
+        outside=cast(backend, problem.outside, y_scale.dtype),
+        beyond=None if problem.beyond is None else problem.beyond / divisor,
         noise_std=noise_std,
-        y_scale=size,
+        y_scale=y_scale,
     )
 
 
-def _divisor(problem: Problem) -> Array:
+def _y_scale(problem: Problem) -> Array:
     size = cast(problem.backend, problem.size, problem.unit.scale.dtype)
     return nonzero_or_one(problem.backend, size)
 
 
 def restore(problem: Problem, choice: Choice, iterations: HostArray, stopped: HostArray) -> Outcome:
     """The outcome, in the caller's units, of a `choice` for `to_unit_scale(problem)`."""
-    backend, scales = problem.backend, (problem.unit.scale, _divisor(problem))
-    rows, values = restore_rows(backend, choice.groups, choice.answer, *scales, problem.y.dtype)
-    return Outcome(rows, values, backend.xp.sqrt(choice.misfit), iterations, stopped)
+    at_unit_scale = problem._replace(y_scale=_y_scale(problem))
+    rows, values = restored(at_unit_scale, choice.groups, choice.answer, problem.y.dtype)
+    return Outcome(rows, values, problem.backend.xp.sqrt(choice.misfit), iterations, stopped)
+
+
+def restored(unit: Problem, groups: Array, answer: Array, dtype: Any) -> tuple[Array, Array]:
+    """The `rows` and `values` of an `Outcome`, from an answer to the `unit`-scale problem."""
+    return restore_rows(unit.backend, groups, answer, unit.unit.scale, unit.y_scale, dtype)
 
 
 @operation

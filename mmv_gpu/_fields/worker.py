@@ -87,6 +87,7 @@ def solve_piece(
         "method": result.method,
         "device": result.device,
         "runs_on": result._runs_on,
+        "doubts_left": result._doubts_left,
         # The client counts the unfinished problems of all pieces for one warning.
         "warnings": [
             (str(one.message), one.category)

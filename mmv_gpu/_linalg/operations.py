@@ -19,12 +19,14 @@ def operation(
     The backend's form gets the definition too, to check itself against or to fall back on.
     """
 
+    name = definition.__name__
+
     @wraps(definition)
     def run(backend: Backend, /, *given: Arguments.args, **named: Arguments.kwargs) -> Returned:
-        compiled = backend._operations.get(definition.__name__)
-        if compiled is None:
+        compiled = backend._operations
+        if name not in compiled:
             return definition(backend, *given, **named)
-        result: Returned = compiled(definition, backend, *given, **named)
+        result: Returned = compiled[name](definition, backend, *given, **named)
         return result
 
     return run
@@ -43,10 +45,10 @@ def elementwise(
 
     @wraps(formula)
     def run(backend: Backend, /, *given: Arguments.args, **named: Arguments.kwargs) -> Returned:
-        fused = backend._operations.get("elementwise")
-        if fused is None:
+        compiled = backend._operations
+        if "elementwise" not in compiled:
             return formula(backend.xp, *given, **named)
-        result: Returned = fused(formula, *given, **named)
+        result: Returned = compiled["elementwise"](formula, *given, **named)
         return result
 
     return run

@@ -33,6 +33,8 @@ _PROBES = np.arange(8) * 0.618034 % 1
 """Places along Φ; the golden ratio keeps them out of step with any pattern in the columns."""
 _SIGNALS_WORTH_A_COPY = 32
 """With fewer, a CPU's products with a large Φ cost less than copying it to single precision."""
+_ENTRIES_OF_A_QUICK_COPY = 2**14
+"""A smaller Φ is copied in about the time that it takes to gather and scale a few columns."""
 _ROWS_THAT_SHOW_THE_RANK = 256
 """From here on the probes' correlations tell the rank to a few percent."""
 
@@ -199,7 +201,8 @@ class UnitSensing(Sensing):
         return DenseSensing(self.backend, rows.mT)
 
     def _repays_a_copy(self, columns: int) -> bool:
-        return self.is_small and columns > self.shape[1]
+        m, n = self.shape
+        return self.is_small and (columns > n or m * n <= _ENTRIES_OF_A_QUICK_COPY)
 
     # What Φ is like
 

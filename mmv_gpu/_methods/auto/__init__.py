@@ -9,16 +9,17 @@ import numpy as np
 from mmv_gpu._core.fit import Fit
 from mmv_gpu._core.monitor import Monitor
 from mmv_gpu._core.problem import Outcome, Problem
-from mmv_gpu._core.scaling import Choice, restore, to_unit_scale
+from mmv_gpu._core.scaling import restored, to_unit_scale
 from mmv_gpu._core.settings import real_number
 from mmv_gpu._linalg.arrays import energy
 from mmv_gpu._methods import Method
-from mmv_gpu._methods.auto.count import Criterion
+from mmv_gpu._methods.auto.count import criterion_for
 from mmv_gpu._methods.auto.noise import count_in_any_noise
 from mmv_gpu._methods.auto.path import dominant_rows, whole_path
 from mmv_gpu._methods.auto.probability import likeliest_rivals, row_probabilities
 from mmv_gpu._methods.auto.ridge import count_without_ridge
-from mmv_gpu._methods.auto.route import choose_route, matrix_kinds
+from mmv_gpu._methods.auto.rounding import fit_for_single_precision
+from mmv_gpu._methods.auto.route import choose_route, matrix_kinds, route_for
 from mmv_gpu._methods.auto.search import search_afresh
 from mmv_gpu._methods.auto.shrink import shrunk
 from mmv_gpu._methods.auto.state import Search, joined, slots_of, taken
@@ -40,29 +41,20 @@ def solve(
     false_alarm: float = 0.01,
 ) -> Outcome:
     """Search until the fit is exact or within `tol`, or no stage is likely to improve it."""
-    if effort not in EFFORTS:
-        raise ValueError(f"effort must be one of {', '.join(map(repr, EFFORTS))}, not {effort!r}")
-    if real_number("false_alarm", false_alarm, positive=True) >= 1:
-        raise ValueError(f"false_alarm is a chance, and must be below 1, not {false_alarm!r}")
+    problem.plan.kept("settings", lambda: _check_settings(effort, false_alarm))
     whole = to_unit_scale(problem)
     unit = whole if whole.beyond is None else whole._replace(beyond=None)
-    criterion = Criterion(unit, tol, float(false_alarm))
-    search = Search(
-        route=choose_route(unit, criterion, effort),
-        criterion=criterion,
-        monitor=monitor,
-        budget=max_iter or math.inf,
-        effort=effort,
-        iterations=np.zeros(problem.batch, np.int64),
-        interrupted=np.zeros(problem.batch, bool),
-        runs_on=np.zeros(problem.batch, bool),
-        is_left=np.zeros(problem.batch, bool),
-    )
+    criterion = criterion_for(unit, tol, float(false_alarm))
+    route = route_for(unit, criterion, effort)
+    search = Search.begin(route, criterion, monitor, max_iter or math.inf, effort)
     fit = _fit(search, whole) if unit.unit.shared else _fit_by_kind(search, whole)
     if problem.options.path:
         for_each_count = np.zeros(fit.groups.shape[0], np.int64)
         problem = problem.take(for_each_count)
         unit = unit.take(for_each_count)
+
+    if problem.is_single:
+        fit = fit_for_single_precision(search, unit, fit)
 
     values = fit.answer
     misfit = fit.misfit
@@ -70,14 +62,30 @@ def solve(
         values, misfit = shrunk(unit, fit)
     elif problem.ridge is not None:  # whose term is no part of the residual
         misfit = energy(problem.backend, fit.residual) + unit.outside
-    choice = Choice(slots_of(problem, fit), values, misfit)
-    at = problem.positions
-    outcome = restore(problem, choice, search.iterations[at], ~search.interrupted[at])
-    if problem.probability:
+    rows, values = restored(unit, slots_of(problem, fit), values, problem.y.dtype)
+    chances = None
+    rivals = None
+    if problem.options.probability:
         chances = row_probabilities(search, unit, fit)
-        rivals = likeliest_rivals(unit, outcome.rows, chances) if problem.batch == 1 else None
-        outcome = outcome._replace(probability=chances, rivals=rivals)
-    return outcome._replace(runs_on=bool(search.runs_on.any()))
+        rivals = likeliest_rivals(unit, rows, chances) if problem.batch == 1 else None
+    return Outcome(
+        rows,
+        values,
+        residual=problem.backend.xp.sqrt(misfit),
+        iterations=search.iterations[problem.positions],
+        stopped=~search.interrupted[problem.positions],
+        runs_on=True in search.runs_on,
+        doubts_left=int(np.add.reduce(search.is_left)),
+        probability=chances,
+        rivals=rivals,
+    )
+
+
+def _check_settings(effort: str, false_alarm: float) -> None:
+    if effort not in EFFORTS:
+        raise ValueError(f"effort must be one of {', '.join(map(repr, EFFORTS))}, not {effort!r}")
+    if real_number("false_alarm", false_alarm, positive=True) >= 1:
+        raise ValueError(f"false_alarm is a chance, and must be below 1, not {false_alarm!r}")
 
 
 def _fit_by_kind(search: Search, whole: Problem) -> Fit:
@@ -96,7 +104,7 @@ def _fit_by_kind(search: Search, whole: Problem) -> Fit:
 
 def _fit(search: Search, whole: Problem) -> Fit:
     """Of unit-scale problems on one route. Only the count of rows reads `whole.beyond`."""
-    _LOGGER.debug("%d problems of %s: %s", whole.batch, whole.sensing.shape, search.route)
+    _LOGGER.debug("Φ %s, Y %s: %s", whole.sensing.shape, whole.y.shape, search.route)
     if whole.ridge is not None and search.criterion.finds_count:
         return count_without_ridge(search, whole, partial(_chosen, search))
     return _chosen(search, whole)

@@ -1,20 +1,19 @@
-"""When a row is worth keeping.
+"""When a row is worth keeping, and how many a fit may hold."""
 
-A row is significant if the best of the remaining columns would seldom lower the misfit so much on
-noise alone. Those chances are exact for white Gaussian noise: a beta law for the ratio of two
-misfits, or a chi-squared law where the noise level is known.
-"""
-
+from collections.abc import Callable, Hashable
 from copy import copy
-from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from mmv_gpu._core.problem import Problem
-from mmv_gpu._linalg.arrays import HostArray, at_most, epsilon, is_complex, upload
+from mmv_gpu._linalg.arrays import HostArray, at_most, epsilon, is_complex, is_double
 from mmv_gpu._linalg.operations import elementwise
+from mmv_gpu._methods.auto.thresholds import NoiseModel, thresholds
 from mmv_gpu.backend import Array
+
+Kept = TypeVar("Kept")
 
 _NEGLIGIBLE_ENERGY = 1e-11
 """A direction with less than this share of the energy holds only the rounding of stored data."""
@@ -43,97 +42,170 @@ class Limits(NamedTuple):
     share: HostArray  # of the signals, that the noise is worth as independent ones
 
 
-class Criterion:
-    """Prices rows for a unit-scale batch. Its methods take any selection from that `problem`."""
+def criterion_for(problem: Problem, tol: float, false_alarm: float) -> "Criterion":
+    """For a unit-scale batch. The plan keeps it, unless the problems' own entries shape it."""
+    if problem.sparsity is not None and problem.noise_std is None:
+        return problem.plan.kept("criterion", lambda: Criterion(problem, tol, false_alarm))
+    ranks, samples = true_dimensions(problem)
+    dimensions = _compact(ranks), _compact(samples)
+    if len(dimensions[0]) > 1 or len(dimensions[1]) > 1:
+        criterion = Criterion(problem, tol, false_alarm, dimensions)
+    else:
+        key = "criterion", dimensions[0].tobytes(), dimensions[1].tobytes()
+        criterion = problem.plan.kept(key, lambda: Criterion(problem, tol, false_alarm, dimensions))
+    return criterion if problem.noise_std is None else criterion.with_noise_of(problem)
 
-    def __init__(self, problem: Problem, tol: float, false_alarm: float) -> None:
-        (m, n), (_, channels, columns, _) = problem.sensing.shape, problem.y.shape
-        size, fixed, enough = problem.group_size, len(problem.include), max(tol, problem.precision)
-        parts = 1 + is_complex(problem.backend, problem.y.dtype)
-        self._problem, self._false_alarm = problem, false_alarm
-        self._uploads: dict[tuple[Any, ...], Array] = {}
-        held = problem.channel_signals
-        signals = sum(held)
-        columns = columns if channels == 1 else 1
-        self._repeats = tuple(count // columns for count in held)
-        self.sizes = Sizes(n // size, fixed, columns, signals * size, parts, enough**2)
-        self.finds_count = problem.sparsity is None or problem.noise_std is not None
+
+class Criterion:
+    """Prices the rows of a unit-scale batch. Its methods take any selection from that `problem`.
+
+    If the count is to be found, it needs the `true_dimensions`. It holds none of the data.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        tol: float,
+        false_alarm: float,
+        dimensions: tuple[HostArray, HostArray] | None = None,
+    ) -> None:
+        options = problem.options
+        m, n = problem.sensing.shape
+        _, channels, columns, _ = problem.y.shape
+        if channels > 1:
+            columns = 1
+        self.batch = problem.batch
+        self.finds_count = dimensions is not None
+        self.enough = max(tol, problem.precision) ** 2
+        self.sizes = Sizes(
+            groups=problem.groups,
+            fixed=len(options.include),
+            columns=columns,
+            signals=sum(problem.channel_signals) * options.group_size,
+            parts=2 if is_complex(problem.backend, problem.y.dtype) else 1,
+            enough=self.enough,
+        )
+        self._backend = problem.backend
+        self._real = np.float64 if is_double(problem.backend, problem.y.dtype) else np.float32
+        self._false_alarm = false_alarm
+        self._group_size = options.group_size
+        self._repeats = tuple(count // columns for count in problem.channel_signals)
 
         ranks = np.full((1, channels), min(m, n))
         samples = np.full((1, channels), problem.measurements)
-        if self.finds_count:
-            ranks, samples = map(_compact, true_dimensions(problem))
-        if problem.sum_to_one:  # one more equation, which every fit meets
-            ranks, samples = np.minimum(ranks + 1, n), samples + 1
-        tells_noise = (ranks.max(axis=1) < samples.max(axis=1)) | (problem.noise_std is not None)
-        rows = room_for(ranks.max(axis=1), n, tells_noise)
-        room = np.maximum(rows // size, max(fixed, 1))
+        if dimensions is not None:
+            ranks, samples = dimensions
+        if options.sum_to_one:  # one more equation, which every fit meets
+            ranks = np.minimum(ranks + 1, n)
+            samples = samples + 1
+        rank = ranks.max(axis=1)
+        tells_noise = (rank < samples.max(axis=1)) | (problem.noise_std is not None)
+        room = room_for(rank, n, tells_noise) // options.group_size
+        room = np.maximum(room, max(len(options.include), 1))
         most = room if problem.sparsity is None else _compact(problem.sparsity)
         usual = (most + 3) // 4 if problem.sparsity is None else most
-        noise = np.zeros(1)
-        if problem.noise_std is not None:
-            noise = problem.noise_std**2 * signals
-            noise = np.where(noise * samples.max(axis=1) > self.enough, noise, 0.0)
-        self._limits = Limits(most, room, usual, noise, ranks, samples, np.ones(1))
+        # A level of 1 stands for any that is known, until `with_noise_of` gives the true one.
+        noise = np.zeros(1) if problem.noise_std is None else np.ones(1)
+        self._set_limits(Limits(most, room, usual, noise, ranks, samples, np.ones(1)))
 
-    @property
-    def enough(self) -> float:
-        return self.sizes.enough
+    def _set_limits(self, limits: Limits) -> None:
+        self._limits = limits
+        self._is_uniform = max(map(len, limits)) == 1
+        self._kept: dict[Hashable, Any] = {}
 
     def limits(self, problem: Problem) -> Limits:
-        if max(map(len, self._limits)) == 1:
+        if self._is_uniform:
             return self._limits
         return Limits(*(_of(problem, values) for values in self._limits))
 
+    def kept(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
+        """`make()`, which reads only `limits` and the `key`: once, if all problems share those."""
+        if not self._is_uniform:
+            return make()
+        if key not in self._kept:
+            self._kept[key] = make()
+        found: Kept = self._kept[key]
+        return found
+
     def on_device(self, problem: Problem) -> tuple[Array, Array, Array]:
         """(B or 1,) each: `most`, the samples for each row of a group, and `noise`."""
-        limits = self.limits(problem)
-        samples = limits.samples.max(axis=1) / problem.group_size
-        return self._uploaded(limits.most), self._uploaded(samples), self._uploaded(limits.noise)
+
+        def uploaded() -> tuple[Array, Array, Array]:
+            limits = self.limits(problem)
+            samples = limits.samples.max(axis=1) / self._group_size
+            return (
+                self._uploaded(limits.most),
+                self._uploaded(samples),
+                self._uploaded(limits.noise),
+            )
+
+        return self.kept("on device", uploaded)
 
     def _uploaded(self, values: HostArray) -> Array:
         """Every verdict and price reads the same few small tables, so each goes up once."""
-        key, problem = (values.dtype, values.shape, values.tobytes()), self._problem
-        if key not in self._uploads:
-            backend, is_real = problem.backend, values.dtype.kind == "f"
-            found = upload(backend, values, problem.y) if is_real else backend.asarray(values)
-            self._uploads[key] = found
-        return self._uploads[key]
+        key = values.dtype, values.shape, values.tobytes()
+        if key not in self._kept:
+            is_real = values.dtype.kind == "f"
+            self._kept[key] = self._backend.asarray(
+                values.astype(self._real) if is_real else values
+            )
+        return self._kept[key]
 
     def free_samples(self, problem: Problem, counts: Array) -> Array:
         """(B, C): the dimensions that a fit of (B,) `counts` groups leaves to its residual."""
-        limits = self.limits(problem)
-        ranks, samples = (self._uploaded(1.0 * one) for one in (limits.ranks, limits.samples))
-        return _free_samples(problem.backend, counts[:, None], problem.group_size, ranks, samples)
+
+        def uploaded() -> tuple[Array, Array]:
+            limits = self.limits(problem)
+            return self._uploaded(1.0 * limits.ranks), self._uploaded(1.0 * limits.samples)
+
+        ranks, samples = self.kept("dimensions", uploaded)
+        return _free_samples(self._backend, counts[:, None], self._group_size, ranks, samples)
 
     # Variants
 
+    def for_other_problems(self, problem: Problem) -> "Criterion":
+        """As strict, for a batch with a sparsity that is no selection from this one's."""
+        return Criterion(problem, self.enough**0.5, self._false_alarm)
+
     def no_finer_than(self, misfit: float) -> "Criterion":
         changed = copy(self)
-        changed.sizes = self.sizes._replace(enough=max(self.enough, misfit))
+        changed.enough = max(self.enough, misfit)
+        changed.sizes = self.sizes._replace(enough=changed.enough)
+        changed._kept = {}
         return changed
 
-    def with_signal_share(self, problem: Problem, share: HostArray) -> "Criterion":
-        return self._with(problem, share=share)
+    def with_noise_of(self, problem: Problem) -> "Criterion":
+        """At the whole batch's `noise_std`. Noise that is lost in `enough` counts as unknown."""
+        assert problem.noise_std is not None
+        noise = problem.noise_std**2 * (self.sizes.signals // self._group_size)
+        matters = noise * self._limits.samples.max(axis=1) > self.enough
+        changed = self._with(problem, noise=np.where(matters, noise, 0.0))
+        if matters.all():
+            changed._tables = self._tables
+        return changed
 
     def with_unknown_noise(self, problem: Problem) -> "Criterion":
         if not self._limits.noise.any():
             return self
         return self._with(problem, noise=np.zeros(1))
 
+    def with_signal_share(self, problem: Problem, share: HostArray) -> "Criterion":
+        return self._with(problem, share=share)
+
     def with_sparsity(self, problem: Problem, sparsity: HostArray) -> "Criterion":
         changed = self._with(problem, most=sparsity, usual=sparsity)
         changed.finds_count = False
         return changed
 
-    def _with(self, problem: Problem, **limits: HostArray) -> "Criterion":
+    def _with(self, problem: Problem, **changes: HostArray) -> "Criterion":
         """A variant for `problem` and selections from it, but not for the rest of the batch."""
+        for name, values in changes.items():
+            whole = np.full(self.batch, values[0])
+            whole[problem.positions] = values
+            changes[name] = _compact(whole)
         changed = copy(self)
         vars(changed).pop("_tables", None)
-        for name, values in limits.items():
-            whole = np.full(self._problem.batch, values[0])
-            whole[problem.positions] = values
-            changed._limits = changed._limits._replace(**{name: _compact(whole)})
+        changed._set_limits(self._limits._replace(**changes))
         return changed
 
     # Prices
@@ -141,18 +213,28 @@ class Criterion:
     @cached_property
     def _tables(self) -> tuple[HostArray, Array]:
         """Each problem's kind (B or 1,), and the kinds' `thresholds` (2, kinds, W)."""
-        problem, limits = self._problem, self._limits
+        limits = self._limits
+        channels = len(self._repeats)
         traits = [limits.share, _compact(limits.noise > 0), *limits.ranks.T, *limits.samples.T]
-        kinds, kind = np.array([[one[0] for one in traits]]), np.zeros(1, np.int64)
+        kinds = np.array([[trait[0] for trait in traits]])
+        kind = np.zeros(1, np.int64)
         if max(map(len, traits)) > 1:
-            each = np.column_stack(np.broadcast_arrays(*traits))
-            kinds, kind = np.unique(each, axis=0, return_inverse=True)
+            of_each = np.column_stack(np.broadcast_arrays(*traits))
+            kinds, kind = np.unique(of_each, axis=0, return_inverse=True)
         width = int(max(limits.most.max(), limits.room.max())) + 1
-        sizes = (problem.groups, problem.group_size, self.sizes.parts * self.sizes.columns, width)
-        tables = [
-            thresholds(self._false_alarm, *sizes, self._repeats, *one) for one in kinds.tolist()
-        ]
-        return kind.ravel(), upload(problem.backend, np.stack(tables, axis=1), problem.y)
+        tables = []
+        for share, is_known, *dimensions in kinds.tolist():
+            model = NoiseModel(
+                groups=self.sizes.groups,
+                group_size=self._group_size,
+                real_signals=self.sizes.parts * self.sizes.columns * share,
+                repeats=self._repeats,
+                ranks=tuple(dimensions[:channels]),
+                samples=tuple(dimensions[channels:]),
+                is_level_known=bool(is_known),
+            )
+            tables.append(thresholds(model, self._false_alarm, width))
+        return kind.ravel(), self._backend.asarray(np.stack(tables, axis=1).astype(self._real))
 
     def prices(self, problem: Problem) -> tuple[HostArray, Array]:
         """Each problem's kind, and a table (kinds, W) of what row k + 1 must gain; see `Rules`."""
@@ -160,23 +242,26 @@ class Criterion:
         return _of(problem, kind), tables[0, ...]
 
     def _looked_up(self, table: int, problem: Problem, counts: Array) -> Array:
-        backend, xp, (kind, tables) = problem.backend, problem.backend.xp, self._tables
-        places = at_most(backend, counts, tables.shape[2] - 1)
-        if tables.shape[1] > 1:
-            places = places + self._uploaded(_of(problem, kind) * tables.shape[2])
+        backend = self._backend
+        xp = backend.xp
+        kind, tables = self._tables
+        _, kinds, width = tables.shape
+        places = at_most(backend, counts, width - 1)
+        if kinds > 1:
+            places = places + self._uploaded(_of(problem, kind) * width)
         found = backend.take(xp.reshape(tables[table, ...], (-1,)), xp.reshape(places, (-1,)))
         return xp.reshape(found, counts.shape)
 
     def price(self, problem: Problem, counts: Array, misfits: Array) -> Array:
         """(B,): the gain of one more row that noise seldom gives."""
-        noise = self._uploaded(_of(problem, self._limits.noise))
-        return _priced(problem.backend, self._looked_up(0, problem, counts), noise, misfits)
+        noise = self.on_device(problem)[2]
+        return _priced(self._backend, self._looked_up(0, problem, counts), noise, misfits)
 
     def cost(self, problem: Problem, counts: Array, misfits: Array) -> Array:
         """(..., B): lower is better. Only a shorter fit beats one that is good enough."""
         most, _, noise = self.on_device(problem)
         penalties = self._looked_up(1, problem, counts) if self.finds_count else None
-        return _cost(problem.backend, counts, misfits, most, noise, penalties, self.enough)
+        return _cost(self._backend, counts, misfits, most, noise, penalties, self.enough)
 
 
 @elementwise
@@ -220,62 +305,25 @@ def room_for(rank: HostArray, n: int, tells_noise: HostArray) -> HostArray:
     return np.where((rank == n) & tells_noise, rank, rank - 1 - rank // 40)
 
 
-@lru_cache(maxsize=256)
-def thresholds(
-    false_alarm: float,
-    groups: int,
-    size: int,
-    signals: int,
-    width: int,
-    repeats: tuple[int, ...],
-    share: float,
-    known: float,
-    *channels: float,
-) -> HostArray:
-    """(2, width): the price of row k + 1, and the penalty on k rows in the units of `cost`.
-
-    `channels` holds their ranks, then their samples. Each channel has so many `repeats` of
-    `signals` real signals, so it counts as that many channels which are alike.
-    """
-    from scipy.special import betaincinv, gammainccinv
-
-    ranks, samples = np.reshape(channels, (2, -1, 1))
-    have = np.arange(width)
-    spanned = np.minimum(np.arange(width + 1) * size, ranks)
-    spanned = np.array(repeats) @ spanned
-    dimensions = np.dot(repeats, samples[:, 0])
-    freedom = max(signals * share, 1) / 2
-    taken = freedom * np.maximum(np.diff(spanned), 1)
-    left = freedom * np.maximum(dimensions - spanned[1:], 0.5)
-    # A set of k rows competes with C(N, k) others and not Nᵏ, so each needs less than a lone one.
-    in_a_set = np.minimum(false_alarm * (have + 1), max(false_alarm, 0.5))
-    chances = np.stack([np.full(width, false_alarm), in_a_set])
-    chances /= np.maximum(groups - have, 1)
-    if known:
-        price, step = gammainccinv(taken, chances) / (freedom * sum(repeats))
-    else:
-        remaining = betaincinv(left, taken, chances)
-        price, step = 1 - remaining[0], -np.log(remaining[1])
-    if not known and spanned[1] >= dimensions:  # nothing is left to test even one row by
-        price[0] = step[0] = 0
-    return np.stack([price, np.cumsum(step) - step])
-
-
 def true_dimensions(problem: Problem) -> tuple[HostArray, HostArray]:
     """(B or 1, C) each: the rank of Φ, and the dimensions that Y has.
 
     After a projection, or with samples repeated, Y lies within Φ's range, and so does its noise.
     """
-    backend, (m, n) = problem.backend, problem.sensing.shape
-    shape, spectrum = (problem.batch, problem.y.shape[1]), problem.unit.spectrum
+    backend = problem.backend
+    m, n = problem.sensing.shape
+    shape = problem.y.shape[:2]
+    spectrum = problem.unit.spectrum
     if spectrum is None and problem.measurements == m:
-        return np.full((1, shape[1]), min(m, n)), np.full((1, shape[1]), m)
+        return np.array([[min(m, n)] * shape[1]]), np.array([[m] * shape[1]])
     negligible = max(_NEGLIGIBLE_ENERGY, 30 * epsilon(backend, problem.y.dtype))
-    ranks, outside = np.full(shape, min(m, n)), backend.to_host(problem.outside)[:, None]
+    ranks = np.full(shape, min(m, n))
+    outside = backend.to_host(problem.outside)[:, None]
     if spectrum is not None:
-        is_null = spectrum[0] <= negligible
-        along = backend.to_host(backend.sum_squares(problem.y @ spectrum[1], -2))
+        eigenvalues, directions = spectrum
+        is_null = eigenvalues <= negligible
+        energies = backend.to_host(backend.sum_squares(problem.y @ directions, -2))
         ranks = np.broadcast_to(m - is_null.sum(axis=-1), shape)
-        outside = outside + (along * is_null).sum(axis=-1)
+        outside = outside + (energies * is_null).sum(axis=-1)
     samples = problem.measurements if problem.samples is None else problem.samples
     return ranks, np.where(outside <= negligible, ranks, np.maximum(samples, ranks))

@@ -17,7 +17,9 @@ from mmv_gpu._core.stepwise import stepwise
 from mmv_gpu._core.tableau import Columns
 from mmv_gpu._linalg.arrays import HostArray, cast, conj, identity, item_bytes
 from mmv_gpu._linalg.operations import elementwise, is_compiled
+from mmv_gpu._methods.auto.count import Criterion
 from mmv_gpu._methods.auto.matrix_free import pursue
+from mmv_gpu._methods.auto.route import GRAM_ENTRIES, repays_the_gram
 from mmv_gpu._methods.auto.state import (
     Search,
     State,
@@ -51,8 +53,8 @@ _PASSES = 24
 """Enough for a working set that grows by half at each to reach any size."""
 _ROUNDS = 4
 """Of selection, elimination and swaps in a pass; later ones seldom change anything."""
-_GRAM_ENTRIES = 2**24
-"""The largest ΦᴴΦ that is written out."""
+_WIDEST_ENTRY = 16
+"""Bytes."""
 
 
 class Pass(NamedTuple):
@@ -66,30 +68,46 @@ class Pass(NamedTuple):
 
 def exchange(search: Search, problem: Problem, how: Pass) -> State:
     """One pass, and the fit of its best start. It is `UNSETTLED` where another pass may help."""
-    backend, criterion = problem.backend, search.criterion
+    backend = problem.backend
+    xp = backend.xp
+    criterion = search.criterion
     origin = how.origin if isinstance(how.origin, Fit) else None
     working = None
     if origin is not None and needs_working_set(search, problem, origin):
         working = WorkingSet.around(search, problem, origin)
     found, precision = select_rows(search, problem, how, working)
-    groups, counts, claimed, gain = _cheapest(search, problem, found)
-    if criterion.finds_count:
-        groups = groups[:, : max(int(backend.to_host(backend.xp.max(counts))), 1)]
-    fit = fitted(problem, groups, gain)
+    if found.counts.shape[1] > 1:
+        found = _cheapest(search, problem, found)
+    fit = fit_of(search, problem, found)
 
-    first = problem.size if origin is None else origin.misfit
-    is_trusted = precision is DOUBLE or problem.nonnegative  # whose fit differs by its constraints
-    limits = precision.resolution, criterion.enough, is_trusted
-    is_settled = _is_settled(backend, fit.misfit, fit.weakest, claimed, first, *limits)
+    is_settled = _is_settled(
+        backend,
+        fit.misfit,
+        fit.weakest,
+        found.misfit[:, 0],
+        problem.size if origin is None else origin.misfit,
+        precision.resolution,
+        criterion.enough,
+        precision is DOUBLE or problem.options.nonnegative,  # whose fit differs by its constraints
+    )
     if working is not None:
         gain, is_within = working.best_outsider(problem, fit)
-        fit = fit._replace(gain=backend.xp.maximum(fit.gain, gain))
+        fit = fit._replace(gain=xp.maximum(fit.gain, gain))
         is_settled &= is_within | (fit.misfit <= criterion.enough)
     if origin is not None:
         fit, saving = cheaper(search, problem, origin._replace(gain=fit.gain), fit)
         if how.double:  # so the next pass would only repeat this one
             is_settled |= ~(saving > 1e-6)
     return judged(search, problem, fit, is_settled)
+
+
+def fit_of(search: Search, problem: Problem, found: Selection) -> Fit:
+    """The exact fits on a selection from one start."""
+    backend = problem.backend
+    groups = found.groups[:, 0, :]
+    if search.criterion.finds_count:  # most of the slots are then empty
+        groups = groups[:, : max(int(backend.to_host(backend.xp.max(found.counts))), 1)]
+    return fitted(problem, groups, found.gain[:, 0])
 
 
 @elementwise
@@ -112,25 +130,23 @@ def _is_settled(
 
 
 def _cheapest(search: Search, problem: Problem, found: Selection) -> Selection:
-    """Of each problem's starts; the result lacks that axis."""
-    backend, xp = problem.backend, problem.backend.xp
-    if found.counts.shape[1] > 1:
-        costs = search.criterion.cost(problem, found.counts.mT, found.misfit.mT)
-        best = xp.argmin(costs, axis=0)[:, None]
-        groups = backend.take_along(found.groups.mT, best[:, None, :]).mT
-        found = Selection(groups, *(backend.take_along(one, best) for one in found[1:]))
-    return Selection(*(one[:, 0, ...] for one in found))
+    """The best of each problem's starts."""
+    backend = problem.backend
+    costs = search.criterion.cost(problem, found.counts.mT, found.misfit.mT)
+    best = backend.xp.argmin(costs, axis=0)[:, None]
+    groups = backend.take_along(found.groups.mT, best[:, None, :]).mT
+    return Selection(groups, *(backend.take_along(values, best) for values in found[1:]))
 
 
 def settled(search: Search, problem: Problem, state: State, double: bool = True) -> State:
     """`state` after further passes where it is `UNSETTLED`; only the first may not be `double`."""
     for _ in range(_PASSES):
-        is_open = state.verdict == UNSETTLED
-        if not is_open.any():
+        if UNSETTLED not in state.verdict:
             break
         one_pass = partial(_resumed, double)
         stage = partial(in_memory, exchange_bytes(search, problem), one_pass, search)
-        state, double = only_where(is_open, stage, problem, state), True
+        state = only_where(state.verdict == UNSETTLED, stage, problem, state)
+        double = True
     return state
 
 
@@ -178,29 +194,45 @@ def start_from(problem: Problem, origin: Array | Fit) -> Start:
 def columns_for(
     search: Search, problem: Problem, sensing: DenseSensing, start: Start, precision: Precision
 ) -> Columns:
-    backend, xp, size = problem.backend, problem.backend.xp, problem.group_size
-    (matrices, channels, _, n), dtype = sensing.matrix.shape, sensing.dtype
-
-    def plain_blocks() -> Array:
-        if size == 1 and precision is SINGLE:  # its ridge exceeds the rounding of the norms
-            shape = (matrices, channels, n, 1, 1)
-            return xp.full(shape, 1 + precision.ridge, dtype=dtype, device=backend.device)
-        grams = cast(backend, group_grams(backend, conj(backend, sensing.matrix), size), dtype)
-        return grams + precision.ridge * identity(backend, size, dtype)
-
-    blocks = sensing.kept(("blocks", size, precision), plain_blocks)
+    """`sensing`, which has unit columns, as the moves from `start` need it."""
+    size = problem.options.group_size
+    blocks = sensing.kept(("blocks", size, precision), lambda: _blocks(sensing, size, precision))
     if start.ridge is not None:
-        ridge = cast(backend, xp.reshape(start.ridge, (-1, 1, n // size, 1, size)), dtype)
-        blocks = blocks + ridge * identity(backend, size, dtype)
-
-    # A row of the Gram matrix costs several times more on its own than within the whole.
-    _, starts, width = start.groups.shape
-    rows = max(int(search.criterion.limits(problem).usual.max()), width) * size
-    wants_gram = 4 * rows * starts * problem.batch >= n * matrices or "column_gram" in vars(sensing)
-    wants_gram |= backend.label != "cpu"  # the whole is one product, for which all of a GPU works
-    room = min(_GRAM_ENTRIES, search.monitor.memory // item_bytes(backend, dtype))
-    gram = sensing.column_gram if wants_gram and matrices * channels * n * n <= room else None
+        backend = sensing.backend
+        ridge = backend.xp.reshape(start.ridge, (-1, 1, blocks.shape[2], 1, size))
+        blocks = blocks + cast(backend, ridge, blocks.dtype) * identity(backend, size, blocks.dtype)
+    gram = sensing.column_gram if _wants_the_gram(search, sensing, start, precision) else None
     return Columns(sensing.matrix, gram, blocks, precision.ridge, precision.least_distance)
+
+
+def _blocks(sensing: DenseSensing, size: int, precision: Precision) -> Array:
+    """(B or 1, C, groups, g, g): each group's Gram matrix, with the precision's ridge."""
+    backend = sensing.backend
+    dtype = sensing.dtype
+    matrices, channels, _, n = sensing.matrix.shape
+    if size == 1 and precision is SINGLE:  # its ridge exceeds the rounding of the norms
+        shape = (matrices, channels, n, 1, 1)
+        return backend.xp.full(shape, 1 + precision.ridge, dtype=dtype, device=backend.device)
+    grams = cast(backend, group_grams(backend, conj(backend, sensing.matrix), size), dtype)
+    return grams + precision.ridge * identity(backend, size, dtype)
+
+
+def _wants_the_gram(
+    search: Search, sensing: DenseSensing, start: Start, precision: Precision
+) -> bool:
+    route = search.route
+    matrices, channels, _, n = sensing.matrix.shape
+    entries = matrices * channels * n * n
+    if entries > GRAM_ENTRIES or entries * _WIDEST_ENTRY > search.monitor.memory:
+        return False
+    if route.opening == "forward selection" and not route.has_compiled_exchange:
+        return False  # whole-batch products have no use for it
+    if route.writes_gram and matrices == 1 and (precision is DOUBLE) == route.needs_double:
+        return True  # the opening has made it
+    _, starts, width = start.groups.shape
+    rows = max(route.usual_rows, width) * starts * start.residual.shape[0]
+    # On a GPU the whole is one product, for which all of it works.
+    return repays_the_gram(n * matrices, rows) or sensing.backend.label != "cpu"
 
 
 def rules_for(
@@ -211,27 +243,51 @@ def rules_for(
     lookahead: HostArray | None = None,
     path: bool = False,
 ) -> Rules:
-    criterion = search.criterion
+    """`lookahead` (B or 1, S) takes the place of the usual one."""
+    is_resumed = start.coefficients is not None
+    options = problem.options
+
+    def rules() -> Rules:
+        return _rules(search.criterion, problem, precision, is_resumed, lookahead, path)
+
+    if lookahead is not None:
+        return rules()
+    key = "rules", precision, is_resumed, path, options.include, options.nonnegative
+    return search.criterion.kept(key, rules)
+
+
+def _rules(
+    criterion: Criterion,
+    problem: Problem,
+    precision: Precision,
+    is_resumed: bool,
+    lookahead: HostArray | None,
+    path: bool,
+) -> Rules:
     limits = criterion.limits(problem)
-    kind, prices = criterion.prices(problem) if criterion.finds_count else (0 * limits.most, None)
+    kind = np.zeros_like(limits.most)
+    prices = None
+    least_lookahead: HostArray | int = 2
+    if criterion.finds_count:
+        kind, prices = criterion.prices(problem)
+        # From no rows, each one that is still missing raises the price.
+        least_lookahead = 4 if is_resumed else np.clip(limits.usual // 4, 4, 8)
     if lookahead is None:
-        least = 2
-        if criterion.finds_count:  # from no rows, each one still missing raises the price
-            least = 4 if start.coefficients is not None else np.clip(limits.usual // 4, 4, 8)
-        lookahead = np.maximum(limits.usual // 16, least)[:, None]
+        lookahead = np.maximum(limits.usual // 16, least_lookahead)[:, None]
+    # A true row often shows only once a few more are in; near the rank any of them would.
+    lookahead = np.minimum(lookahead, np.maximum(limits.room - limits.usual, 0)[:, None])
     return Rules(
         most=limits.most,
         kind=kind,
         noise=limits.noise,
-        # A true row often shows only once a few more are in; near the rank any of them would.
-        lookahead=np.minimum(lookahead, np.maximum(limits.room - limits.usual, 0)[:, None]),
+        lookahead=lookahead,
         prices=prices,
         enough=criterion.enough,
         resolution=precision.resolution,
         least_gain=precision.least_gain,
         clear_gap=CLEAR_GAP,
-        fixed=len(problem.include),
-        nonnegative=problem.nonnegative,
+        fixed=len(problem.options.include),
+        nonnegative=problem.options.nonnegative,
         rounds=_ROUNDS,
         swaps=50 + 4 * int(limits.most.max()),
         path=path,

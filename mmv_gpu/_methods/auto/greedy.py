@@ -17,10 +17,11 @@ from mmv_gpu._methods.auto.exchange import (
     Precision,
     columns_for,
     first_precision,
+    fit_of,
     rules_for,
     start_from,
 )
-from mmv_gpu._methods.auto.state import Search, State, fitted, only_where
+from mmv_gpu._methods.auto.state import Search, State, only_where
 from mmv_gpu._methods.auto.stop_rule import CLEAR, EMPTY, FINISHED, UNSETTLED
 from mmv_gpu._methods.auto.working_set import LEAST_ESTIMATED_DISTANCE
 from mmv_gpu._sensing.base import DenseSensing
@@ -39,10 +40,9 @@ def greedy(search: Search, problem: Problem, groups: Array) -> State:
         return _one_pass(search, part, so_far.fit, precision)
 
     for _ in range(_PASSES - 1):
-        is_open = state.verdict == UNSETTLED
-        if not is_open.any():
+        if UNSETTLED not in state.verdict:
             return state
-        state = only_where(is_open, resumed, problem, state)
+        state = only_where(state.verdict == UNSETTLED, resumed, problem, state)
     return State(state.fit, np.minimum(state.verdict, CLEAR))
 
 
@@ -52,10 +52,7 @@ def _one_pass(search: Search, problem: Problem, origin: Array | Fit, precision: 
     criterion = search.criterion
     start = start_from(problem, origin)
     found = _selection(search, problem, start, precision)
-    groups = found.groups[:, 0, :]
-    if criterion.finds_count:
-        groups = groups[:, : max(int(backend.to_host(backend.xp.max(found.counts))), 1)]
-    fit = fitted(problem, groups, found.gain[:, 0])
+    fit = fit_of(search, problem, found)
     verdict = _verdicts(
         backend,
         counts=fit.counts,

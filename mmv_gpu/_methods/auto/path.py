@@ -6,15 +6,19 @@ import numpy as np
 
 from mmv_gpu._core.fit import Fit
 from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.rules import packed
 from mmv_gpu._linalg.arrays import HostArray
 from mmv_gpu._methods.auto.constrained import constrained_path
 from mmv_gpu._methods.auto.exchange import Pass, exchange_bytes, select_rows
 from mmv_gpu._methods.auto.narrowing import narrowed
+from mmv_gpu._methods.auto.pilot import while_it_wins
+from mmv_gpu._methods.auto.route import ANY_SAVING, Stage
 from mmv_gpu._methods.auto.search import find_rows, search_afresh
 from mmv_gpu._methods.auto.state import (
     Search,
     State,
     blank,
+    cheaper,
     fitted,
     in_memory,
     judged,
@@ -22,7 +26,7 @@ from mmv_gpu._methods.auto.state import (
     slots_of,
     taken,
 )
-from mmv_gpu._methods.auto.stop_rule import FINISHED
+from mmv_gpu._methods.auto.stop_rule import CLEAR, FINISHED
 from mmv_gpu._methods.auto.weak_rows import weak_rows
 from mmv_gpu._methods.auto.working_set import WorkingSet
 
@@ -74,10 +78,44 @@ def whole_path(search: Search, problem: Problem) -> Fit:
     if search.effort == "greedy":
         groups = _first_slots(search, problem, last.fit)
     else:
-        traced = trace(search, narrow, last.fit)
+        traced = _with_searched_counts(search, narrow, *trace(search, narrow, last.fit))
         groups = constrained_path(search, problem, last, *traced)[0][0, 1:]
     fits = fitted(problem.take(np.zeros(len(groups), np.int64)), backend.asarray(groups))
     return taken(backend, fits, _running_best(backend.to_host(fits.misfit)))
+
+
+def _with_searched_counts(
+    search: Search, problem: Problem, groups: HostArray, misfits: HostArray
+) -> tuple[HostArray, HostArray]:
+    """One problem's path from `trace`, with the answer of `solve` at each count where that wins.
+
+    A walk through the counts keeps to one local minimum. So the counts are also searched afresh,
+    as a batch and from the smallest up, for as long as that finds better fits.
+    """
+    backend = problem.backend
+    counts = np.arange(len(problem.options.include) + 1, groups.shape[1] - 1)
+    counts = counts[misfits[0, counts] > search.criterion.enough]
+    if search.effort == "fast" or not counts.size:
+        return groups, misfits
+    each = problem.take(np.zeros_like(counts))
+    each = each._replace(sparsity=counts, positions=np.arange(len(counts)), start=None)
+    own = search.for_other_problems(each)
+    walked = fitted(each, backend.asarray(groups[0, counts]))
+    before = backend.to_host(walked.misfit).copy()
+
+    def afresh(part: Problem, state: State) -> State:
+        found = find_rows(own, part)
+        return State(cheaper(own, part, state.fit, found.fit)[0], state.verdict)
+
+    stage = Stage("each count afresh", CLEAR, search.route.opening_work, winning_share=ANY_SAVING)
+    state = State(walked, np.full(len(counts), CLEAR))
+    fit = while_it_wins(own, stage, afresh, np.ones(len(counts), bool), each, state).fit
+    after = backend.to_host(fit.misfit)
+    found = backend.to_host(packed(backend, slots_of(each, fit), groups.shape[2]))
+    wins = after < ANY_SAVING * before
+    groups[0, counts[wins]] = found[wins]
+    misfits[0, counts[wins]] = np.minimum(misfits[0, counts], after)[wins]
+    return groups, misfits
 
 
 def _first_slots(search: Search, problem: Problem, fit: Fit) -> HostArray:

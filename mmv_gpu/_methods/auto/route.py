@@ -12,12 +12,14 @@ from mmv_gpu._core.stepwise import stepwise
 from mmv_gpu._linalg.arrays import HostArray
 from mmv_gpu._linalg.operations import is_compiled, suits_one_team
 from mmv_gpu._methods.auto.count import Criterion
-from mmv_gpu._methods.auto.stop_rule import CLEAR, CROWDED, SUSPECT, UNSURE
+from mmv_gpu._methods.auto.stop_rule import CLEAR, CROWDED, SUSPECT, UNSETTLED, UNSURE
 
 _DISTANCE_FOR_SINGLE = 0.01
 """Columns with neighbours at a smaller squared distance need double precision to be told apart."""
 _CACHED_ENTRIES = 2**20
 """On a Φ of up to this size, a compiled exchange adds rows faster than the kernel ranks them."""
+GRAM_ENTRIES = 2**24
+"""The largest ΦᴴΦ that is written out."""
 _FEW_MEASUREMENTS = 64
 """Up to here ΦΦᴴ is too unlike a multiple of I to go without its factor, and moves are cheap."""
 FEW_GROUPS = 24
@@ -62,11 +64,14 @@ class Route(NamedTuple):
     has_compiled_exchange: bool  # whether compiled code searches all of Φ, a problem at a time
     exchange_is_quick: bool  # whether a pass costs less than the kernel's steps, or a fit's check
     working_set: str  # "none", "narrow" or "wide": the columns that a later pass is held to
+    writes_gram: bool  # whether the opening's passes repay writing ΦᴴΦ out
+    usual_rows: int  # of a fit, for sizing the work
     opening: str  # "forward selection", "exchange" or "kernel"
     kernel_steps: int
     kernel_whitens: bool
     opening_work: float  # for one problem
     stages: tuple[Stage, ...]
+    least_verdict: int  # below it no stage is due
 
     def __str__(self) -> str:
         opening = self.opening
@@ -85,6 +90,12 @@ def matrix_kinds(problem: Problem) -> HostArray:
     unit = problem.unit
     traits = [unit.is_incoherent, unit.is_fine_grid, unit.neighbour_distance > _DISTANCE_FOR_SINGLE]
     return np.packbits(traits, axis=0)[0]
+
+
+def route_for(problem: Problem, criterion: Criterion, effort: str) -> Route:
+    """`choose_route` for the batch that the method was called with, kept in its plan."""
+    usual = criterion.kept("usual", lambda: int(criterion.limits(problem).usual.max()))
+    return problem.plan.kept(("route", usual), lambda: choose_route(problem, criterion, effort))
 
 
 def choose_route(problem: Problem, criterion: Criterion, effort: str) -> Route:
@@ -113,7 +124,8 @@ def choose_route(problem: Problem, criterion: Criterion, effort: str) -> Route:
     else:
         opening = "exchange"
     kernel_steps = _kernel_steps(problem, signals)
-    work = _Work.of(problem, criterion)
+    usual_rows = int(criterion.limits(problem).usual.max()) * problem.options.group_size
+    work = _Work.of(problem, usual_rows)
     opening_work = work.exchange + (opening == "kernel") * kernel_steps * work.kernel_step
     stages: list[Stage] = []
     if effort != "greedy":
@@ -125,12 +137,20 @@ def choose_route(problem: Problem, criterion: Criterion, effort: str) -> Route:
         has_compiled_exchange=has_compiled_exchange,
         exchange_is_quick=exchange_is_quick,
         working_set=working_set,
+        writes_gram=unit.shared and repays_the_gram(n, usual_rows * problem.batch),
+        usual_rows=usual_rows,
         opening=opening,
         kernel_steps=kernel_steps,
         kernel_whitens=m <= _FEW_MEASUREMENTS,
         opening_work=opening_work,
         stages=tuple(stages),
+        least_verdict=min((stage.verdict for stage in stages), default=UNSETTLED),
     )
+
+
+def repays_the_gram(n: int, rows: int) -> bool:
+    """Whether so many `rows` of an N×N ΦᴴΦ repay the whole, in which each costs about a fourth."""
+    return 4 * rows >= n
 
 
 def _kernel_steps(problem: Problem, signals: int) -> int:
@@ -148,11 +168,10 @@ class _Work(NamedTuple):
     bayes_step: float  # ΦΓΦᴴ, and Φ whitened by it
 
     @classmethod
-    def of(cls, problem: Problem, criterion: Criterion) -> "_Work":
+    def of(cls, problem: Problem, rows: int) -> "_Work":
         m, n = problem.unit.shape
         channels = problem.y.shape[1]
         signals = min(problem.y.shape[2], m)
-        rows = int(criterion.limits(problem).usual.max()) * problem.options.group_size
         return cls(
             exchange=channels * n * (m * signals + 2.0 * rows * (rows + 2 * signals)),
             kernel_step=2.0 * channels * m * n * signals,

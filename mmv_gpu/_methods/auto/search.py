@@ -35,12 +35,14 @@ def find_rows(search: Search, problem: Problem) -> State:
     """The best fits that the stages find for a unit-scale `problem`."""
     state = opening(search, problem)
     search.iterations[problem.positions[state.verdict == EMPTY]] = 0
-    if search.effort == "greedy" or state.verdict.max() <= FINISHED:
-        return state
-    return _or_all_columns(search, problem, later_stages(search, problem, state))
+    if np.maximum.reduce(state.verdict) >= search.route.least_verdict:
+        state = _later_stages(search, problem, state)
+    if problem.sparsity is None and search.effort != "greedy":
+        state = _or_all_columns(search, problem, state)
+    return state
 
 
-def later_stages(search: Search, problem: Problem, state: State) -> State:
+def _later_stages(search: Search, problem: Problem, state: State) -> State:
     """`state`, after each stage has run where it is due and has credit."""
     was_in_doubt = state.verdict.max() > CLEAR
     for stage in stages(search, problem):
@@ -91,7 +93,7 @@ _STAGES: dict[str, Callable[[Stage, Search, Problem, State], State]] = {
 def _or_all_columns(search: Search, problem: Problem, state: State) -> State:
     """If no row stands out, but Y lies in the range of a tall Φ, the answer is its exact fit."""
     n = problem.sensing.shape[1]
-    if problem.sparsity is not None or problem.options.dominant or problem.measurements <= n:
+    if problem.options.dominant or problem.measurements <= n:
         return state
     measurements = problem.measurements if problem.samples is None else problem.samples.max(axis=1)
     limits = search.criterion.limits(problem)

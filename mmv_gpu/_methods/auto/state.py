@@ -1,6 +1,7 @@
 """What the stages hand on: each problem's best fit so far, on the device, and the verdict on it."""
 
 from collections.abc import Callable
+from copy import copy
 from functools import partial
 from typing import NamedTuple
 
@@ -31,6 +32,24 @@ class Search(NamedTuple):
     interrupted: HostArray  # a stage was due, but the budget did not cover it
     runs_on: HostArray  # the count found is no property of the signal, which has no last row
     is_left: HostArray  # the fit is in doubt, and a stage was due that had no credit
+
+    @classmethod
+    def begin(
+        cls, route: Route, criterion: Criterion, monitor: Monitor, budget: float, effort: str
+    ) -> "Search":
+        """With blank records for the criterion's batch."""
+        iterations = np.zeros(criterion.batch, np.int64)
+        interrupted, runs_on, is_left = np.zeros((3, criterion.batch), bool)
+        return cls(
+            route, criterion, monitor, budget, effort, iterations, interrupted, runs_on, is_left
+        )
+
+    def for_other_problems(self, problem: Problem) -> "Search":
+        """On the same terms, for a batch with a sparsity that is no part of the caller's."""
+        unwatched = copy(self.monitor)
+        unwatched.recording = False
+        criterion = self.criterion.for_other_problems(problem)
+        return self.begin(self.route, criterion, unwatched, self.budget, self.effort)
 
     def with_effort(self, problem: Problem, effort: str) -> "Search":
         """On the route for that `effort`, and for the criterion as it now is."""

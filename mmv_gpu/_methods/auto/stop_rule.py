@@ -7,6 +7,7 @@ from mmv_gpu._core.fit import Fit
 from mmv_gpu._core.problem import Problem
 from mmv_gpu._linalg.arrays import HostArray
 from mmv_gpu._linalg.operations import elementwise
+from mmv_gpu._linalg.scalars import for_each_problem
 from mmv_gpu._methods.auto.chance import blind_fit
 from mmv_gpu._methods.auto.count import Criterion, Sizes
 from mmv_gpu.backend import Array
@@ -48,9 +49,7 @@ def verdicts(
     most, samples, noise = criterion.on_device(problem)
     price = criterion.price(problem, fit.counts, fit.misfit) if criterion.finds_count else None
     blind = (None, None) if is_incoherent else blind_fit(problem, fit.counts, fit.groups.shape[1])
-    found = _verdicts(
-        backend,
-        criterion.sizes,
+    measures = (
         most,
         samples,
         noise,
@@ -62,16 +61,17 @@ def verdicts(
         fit.gain,
         price,
         *blind,
-        problem.precision**_FAINT_POWER,
         is_settled,
     )
-    return backend.to_host(found)
+    faint = problem.precision**_FAINT_POWER
+    return backend.to_host(for_each_problem(backend, _verdicts, (criterion.sizes, faint), measures))
 
 
 @elementwise
 def _verdicts(
     xp: Any,
     sizes: Sizes,
+    faint: float,
     most: Array,
     samples: Array,
     noise: Array,
@@ -84,7 +84,6 @@ def _verdicts(
     price: Array | None,
     blind_misfit: Array | None,
     blind_dimensions: Array | None,
-    faint: float,
     is_settled: Array,
 ) -> Array:
     """For k of n groups, with m `samples` for each row of a group and a Y of unit energy."""

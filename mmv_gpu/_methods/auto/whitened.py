@@ -35,7 +35,8 @@ def whitened_starts(stage: Stage, search: Search, problem: Problem, state: State
 def _from_whitened(shift: float, search: Search, problem: Problem, best: State) -> State:
     criterion = search.criterion.with_unknown_noise(problem)  # which is no longer white
     white = _whitened(problem, shift)
-    found = opening(search._replace(criterion=criterion), white)
+    route = search.route._replace(writes_gram=False)
+    found = opening(search._replace(criterion=criterion, route=route), white)
     return better_of(search, problem, best, try_rows(search, problem, slots_of(white, found.fit)))
 
 
