@@ -254,7 +254,7 @@ def _check_fits(phi: Input, entries: int) -> None:
     free = phi.home.free_memory()
     if needed > _FAR_TOO_LARGE * free:
         raise MemoryError(
-            f"{phi.name} of shape {phi.shape} is a view that needs {needed / 2**30:.1f} GiB as a "
-            f"dense matrix, but {phi.home.label} has {free / 2**30:.1f} GiB free; pass a sparse "
-            "matrix or a LinearOperator"
+            f"{phi.name} is a view whose matrix of shape {phi.shape[-2:]} needs "
+            f"{needed / 2**30:.1f} GiB, but {phi.home.label} has {free / 2**30:.1f} GiB free; "
+            "pass a sparse matrix or a LinearOperator"
         )

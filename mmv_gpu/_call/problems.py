@@ -100,16 +100,18 @@ class Problems:
 
     def _unweighted(self, part: Part, y: Array) -> Prepared:
         call = self._plan
-        if self._shapes.has_own_matrices:
-            placed = self._matrices.place_each(call.dtype, part.span)
-        else:
-            placed = self._matrices.place(call.dtype, part.span.start // self._shapes.sharers)
         # The method's plan lasts where all that `Plan` lists is the same in the next call.
         if self._request.sparsity is call.sparsity and not self._shapes.phi.is_stack:
-            plan = call.kept(("piece", y.shape[0]), Plan)
+            placed, plan = call.kept(("piece", y.shape[0]), lambda: (self._place(part), Plan()))
         else:
+            placed = self._place(part)
             plan = Plan()
         return part, self._problem(part, placed, self._arranged(y, part), plan)
+
+    def _place(self, part: Part) -> Placed:
+        if self._shapes.has_own_matrices:
+            return self._matrices.place_each(self._plan.dtype, part.span)
+        return self._matrices.place(self._plan.dtype, part.span.start // self._shapes.sharers)
 
     def _weighted(self, part: Part, is_alike: bool, y: Array, memory: int) -> Iterator[Prepared]:
         assert part.signals is not None

@@ -33,9 +33,10 @@ def save_picture(path: str, result: Result, is_path: bool) -> None:
         if is_path:
             plot.path(result, figure.add_subplot())
             return
-        problem = 0 if result.rows.ndim == 2 else None
-        if problem is not None:
-            figure.suptitle(f"Problem 0 of a batch of {len(result.rows)}")
+        problem = None
+        if batch_shape := result.rows.shape[:-1]:
+            problem = (0,) * len(batch_shape)
+            figure.suptitle(f"Problem 0 of a batch of {'×'.join(map(str, batch_shape))}")
         plot.row_energies(result, figure.add_subplot(1, 2, 1), problem=problem)
         plot.convergence(result, figure.add_subplot(1, 2, 2), problem=problem)
 
