@@ -43,9 +43,9 @@ def test_a_stage_that_wins_nothing_has_one_pilot_for_the_call(library, tries, me
 
 
 def test_a_stage_that_wins_goes_through_the_batch(tries):
-    phi, y, _ = mmv.make_problem(200, 80, 48, 4, batch=80)
-    assert (mmv.solve(phi, y, 48, effort="greedy").status != mmv.Status.EXACT).sum() > 60
-    assert (mmv.solve(phi, y, 48).status == mmv.Status.EXACT).all()
+    phi, y, _ = mmv.make_problem(200, 80, 58, 4, batch=80)
+    assert (mmv.solve(phi, y, 58, effort="greedy").status != mmv.Status.EXACT).sum() > 60
+    assert (mmv.solve(phi, y, 58).status == mmv.Status.EXACT).all()
     assert tries["VAMP"] > 32
 
 

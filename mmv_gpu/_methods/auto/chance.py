@@ -37,7 +37,7 @@ class BlindFit(NamedTuple):
     """Each is (B,), or (B or 1, counts) in a table."""
 
     misfit: Array  # the share of its energy that a signal keeps
-    dimensions: Array  # over which that is spread: (Σλ)²/Σλ² of its covariance
+    dimensions: Array  # over which that is spread: (Σλ)²/Σλ² of its covariance, per row of a group
 
 
 def blind_fit(problem: Problem, counts: Array, width: int) -> BlindFit:
@@ -47,14 +47,15 @@ def blind_fit(problem: Problem, counts: Array, width: int) -> BlindFit:
     size = problem.options.group_size
     # A power of two, so that few tables are made. Their first entries are all the same.
     rows = min(1 << (width * size - 1).bit_length(), unit.shape[1], _MOST_MEASURED)
-    tables = unit.kept(("blind fit", rows), partial(_tables, unit, rows, rounding_ridge(problem)))
+    make = partial(_tables, unit, rows, size, rounding_ridge(problem))
+    tables = unit.kept(("blind fit", rows, size), make)
     places = at_most(backend, counts * size, rows)
     if unit.shared:
         return BlindFit(*(backend.take(table[0, :], places) for table in tables))
     return BlindFit(*(backend.take_along(table, places[:, None])[:, 0] for table in tables))
 
 
-def _tables(unit: UnitSensing, rows: int, rounding: float) -> BlindFit:
+def _tables(unit: UnitSensing, rows: int, group_size: int, rounding: float) -> BlindFit:
     """For 0 to so many `rows`."""
     backend = unit.backend
     xp = backend.xp
@@ -81,5 +82,5 @@ def _tables(unit: UnitSensing, rows: int, rounding: float) -> BlindFit:
     # A probe also holds the chosen columns themselves, which a wrong fit does not.
     others = upload(backend, np.maximum(n - np.arange(rows + 1), 1) / n, energy)
     misfit = energy / at_least(backend, energy[:, :1], rounding) / others
-    dimensions = energy**2 / at_least(backend, squares, rounding**2)
+    dimensions = energy**2 / at_least(backend, squares, rounding**2) / group_size
     return BlindFit(at_least(backend, misfit, rounding), at_least(backend, dimensions, 0.5))

@@ -117,14 +117,17 @@ def choose_route(problem: Problem, criterion: Criterion, effort: str) -> Route:
     else:
         working_set = "wide" if suits_a_team else "narrow"
 
+    usual_rows = int(criterion.limits(problem).usual.max()) * problem.options.group_size
+    # A few steps cannot rank rows that fill over half of the measurements, and if the count is
+    # overstated they all have to be dropped again. Forward selection stops once it has enough.
+    can_be_ranked = 2 * usual_rows <= m or not has_compiled_exchange
     if effort == "greedy":
         opening = "forward selection"
-    elif m < n and is_incoherent and not exchange_is_quick:
+    elif m < n and is_incoherent and can_be_ranked and not exchange_is_quick:
         opening = "kernel"
     else:
         opening = "exchange"
     kernel_steps = _kernel_steps(problem, signals)
-    usual_rows = int(criterion.limits(problem).usual.max()) * problem.options.group_size
     work = _Work.of(problem, usual_rows)
     opening_work = work.exchange + (opening == "kernel") * kernel_steps * work.kernel_step
     stages: list[Stage] = []
