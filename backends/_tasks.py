@@ -48,8 +48,9 @@ def stepwise_task(
     """Without the residual's `correlations` the task finds them itself."""
     batch, _, signals, _ = start.residual.shape
     _, starts, start_width = start.groups.shape
-    width = int(np.maximum.reduce(rules.most, initial=1))
-    lookahead = int(np.maximum.reduce(rules.lookahead, axis=None))
+    # On a few entries, `argmax` is several times quicker than `max`.
+    width = int(rules.most[rules.most.argmax()]) or 1
+    lookahead = int(rules.lookahead.flat[rules.lookahead.argmax()])
     all_groups = columns.blocks.shape[2]
     # A swap holds one slot more for a moment.
     capacity = min(max(width, start_width) + lookahead, all_groups) + 1

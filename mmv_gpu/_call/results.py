@@ -47,7 +47,7 @@ class LoneResult:
             residual = 1.0
         self.unfinished = int(status == Status.MAX_ITER)
 
-        count = int(np.add.reduce(source.to_host(outcome.rows)[0] >= 0))
+        count = int(np.count_nonzero(source.to_host(outcome.rows) >= 0))
         values = cast(source, outcome.values[0, :count, :], plan.result_dtype)
         self._rows = self._at_home(outcome.rows[0, :count])
         self._values = self._at_home(values[:, 0] if plan.shapes.is_vector else values)

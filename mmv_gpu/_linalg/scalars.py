@@ -12,6 +12,7 @@ _SCALARS = SimpleNamespace(
     where=lambda condition, then, otherwise: then if condition else otherwise,
     astype=lambda value, dtype: dtype.type(value),
     int8=np.dtype(np.int8),
+    abs=abs,
     log=np.log,
     minimum=np.minimum,
 )

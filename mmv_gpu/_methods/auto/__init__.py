@@ -74,8 +74,8 @@ def solve(
         residual=problem.backend.xp.sqrt(misfit),
         iterations=search.iterations[problem.positions],
         stopped=~search.interrupted[problem.positions],
-        runs_on=True in search.runs_on,
-        doubts_left=int(np.add.reduce(search.is_left)),
+        runs_on=bool(np.count_nonzero(search.runs_on)),
+        doubts_left=int(np.count_nonzero(search.is_left)),
         probability=chances,
         rivals=rivals,
     )

@@ -17,6 +17,7 @@ from mmv_gpu._core.stepwise import stepwise
 from mmv_gpu._core.tableau import Columns
 from mmv_gpu._linalg.arrays import HostArray, cast, conj, identity, item_bytes
 from mmv_gpu._linalg.operations import elementwise, is_compiled
+from mmv_gpu._linalg.scalars import for_each_problem
 from mmv_gpu._methods.auto.count import Criterion
 from mmv_gpu._methods.auto.matrix_free import pursue
 from mmv_gpu._methods.auto.route import GRAM_ENTRIES, repays_the_gram
@@ -80,15 +81,14 @@ def exchange(search: Search, problem: Problem, how: Pass) -> State:
         found = _cheapest(search, problem, found)
     fit = fit_of(search, problem, found)
 
-    is_settled = _is_settled(
+    # A fit under constraints differs from what the pass claims for that reason alone.
+    is_trusted = precision is DOUBLE or problem.options.nonnegative
+    first = problem.size if origin is None else origin.misfit
+    is_settled = for_each_problem(
         backend,
-        fit.misfit,
-        fit.weakest,
-        found.misfit[:, 0],
-        problem.size if origin is None else origin.misfit,
-        precision.resolution,
-        criterion.enough,
-        precision is DOUBLE or problem.options.nonnegative,  # whose fit differs by its constraints
+        _is_settled,
+        (precision.resolution, criterion.enough, is_trusted),
+        (first, found.misfit[:, 0], fit.weakest, fit.misfit),
     )
     if working is not None:
         gain, is_within = working.best_outsider(problem, fit)
@@ -113,14 +113,15 @@ def fit_of(search: Search, problem: Problem, found: Selection) -> Fit:
 @elementwise
 def _is_settled(
     xp: Any,
-    misfit: Array,
-    weakest: Array,
-    claimed: Array,
-    first: Array,
     resolution: float,
     enough: float,
     is_trusted: bool,
+    first: Array,
+    claimed: Array,
+    weakest: Array,
+    misfit: Array,
 ) -> Array:
+    """Whether a pass that began at the misfit `first` could tell the moves at its end apart."""
     floor = resolution * first + enough
     is_resolved = claimed > 3 * floor
     if not is_trusted:  # a pass that has lost its digits claims what the fit does not bear out
@@ -141,7 +142,7 @@ def _cheapest(search: Search, problem: Problem, found: Selection) -> Selection:
 def settled(search: Search, problem: Problem, state: State, double: bool = True) -> State:
     """`state` after further passes where it is `UNSETTLED`; only the first may not be `double`."""
     for _ in range(_PASSES):
-        if UNSETTLED not in state.verdict:
+        if state.worst < UNSETTLED:
             break
         one_pass = partial(_resumed, double)
         stage = partial(in_memory, exchange_bytes(search, problem), one_pass, search)

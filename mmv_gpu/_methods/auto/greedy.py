@@ -40,7 +40,7 @@ def greedy(search: Search, problem: Problem, groups: Array) -> State:
         return _one_pass(search, part, so_far.fit, precision)
 
     for _ in range(_PASSES - 1):
-        if UNSETTLED not in state.verdict:
+        if state.worst < UNSETTLED:
             return state
         state = only_where(state.verdict == UNSETTLED, resumed, problem, state)
     return State(state.fit, np.minimum(state.verdict, CLEAR))

@@ -75,6 +75,11 @@ class State(NamedTuple):
     fit: Fit
     verdict: HostArray  # (B,)
 
+    @property
+    def worst(self) -> int:
+        """The highest verdict."""
+        return int(self.verdict[self.verdict.argmax()])  # on a few, quicker than `max`
+
     def select(self, backend: Backend, where: HostArray) -> "State":
         """The problems where the boolean (B,) `where` holds."""
         if where.all():
