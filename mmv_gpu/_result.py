@@ -70,7 +70,7 @@ class Result:
     if TYPE_CHECKING:
         probability: Array | None = None
         """If asked for: each row's chance of being nonzero, (N,) or (..., N)."""
-    else:  # a field only of the results that have it; see `_Fields`
+    else:  # a field only of the results that have it; see `FieldList`
         probability: InitVar[Array | None] = None
 
         def __post_init__(self, probability: Array | None) -> None:
@@ -166,7 +166,7 @@ class Result:
         return lines
 
 
-class _Fields:
+class FieldList:
     """What `dataclasses.fields` and `asdict` find: `probability` too, in a result that has it.
 
     Programs rely on the list that the class and other results give, which lacks it.
@@ -176,8 +176,8 @@ class _Fields:
     class _Later:
         probability: Array | None = None
 
-    def __init__(self) -> None:
-        self._plain = Result.__dataclass_fields__
+    def __init__(self, kind: type[Result]) -> None:
+        self._plain = kind.__dataclass_fields__
         self._with_probability = self._plain | {one.name: one for one in fields(self._Later)}
 
     def __get__(self, result: Result | None, kind: type[Result]) -> dict[str, Field[Any]]:
@@ -186,7 +186,7 @@ class _Fields:
         return self._with_probability
 
 
-Result.__dataclass_fields__ = _Fields()  # type: ignore[assignment]
+Result.__dataclass_fields__ = FieldList(Result)  # type: ignore[assignment]
 
 
 def _describe_doubts_left(count: int, *, is_batch: bool) -> str:

@@ -5,6 +5,7 @@ import uuid
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import InitVar, dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
 from operator import getitem
@@ -21,7 +22,7 @@ from mmv_gpu._call.weights import check_weights_shape, is_per_problem
 from mmv_gpu._core.settings import is_dominant, read_noise_std, read_sparsity
 from mmv_gpu._devices import to_numpy
 from mmv_gpu._linalg.arrays import spans
-from mmv_gpu._result import ConvergenceWarning, Result, Status, from_rows, sparse_form
+from mmv_gpu._result import ConvergenceWarning, FieldList, Result, Status, from_rows, sparse_form
 from mmv_gpu._system.extras import require_extra
 from mmv_gpu.backend import Array
 
@@ -106,6 +107,8 @@ def solve(
     fields |= {name: np.concatenate([one[name] for one in summaries]) for name in SMALL_FIELDS}
     _warn(summaries, fields["status"])
     fields = {name: shapes.axes.split(np, array) for name, array in fields.items()}
+    if isinstance(y, da.Array):
+        fields["_client"] = client
     return from_rows(
         _ClusterResult if isinstance(y, da.Array) else Result,
         shapes.solution,
@@ -119,8 +122,20 @@ def solve(
     )
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class _ClusterResult(Result):
     """Never fetches the rows, which may be larger than the client's memory."""
+
+    _client: InitVar[Client | None] = None
+    """The one that holds the pieces, which need not be the default. `replace` hands it on."""
+
+    def __post_init__(  # type: ignore[override]
+        self, probability: Array | None, _client: Client | None
+    ) -> None:
+        vars(self).update(probability=probability, _client=_client)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_client": None}
 
     @cached_property
     def _sparse(self) -> tuple[Array, Array]:
@@ -130,7 +145,9 @@ class _ClusterResult(Result):
         axes = BatchAxes(self._shape[:-2])
         solution = axes.merged(np, self.solution, 2)
         support = axes.merged(np, da.asarray(self.support), 1)
-        width = int(support.sum(axis=1).max().compute()) if axes.size else 0
+        width = 0
+        if axes.size:
+            width = int(support.sum(axis=1).max().compute(scheduler=vars(self)["_client"]))
         solution = solution.rechunk({1: -1, 2: -1})
         support = support.rechunk((solution.chunks[0], -1))
         rows = []
@@ -156,6 +173,9 @@ class _ClusterResult(Result):
         shape = "×".join(map(str, self._shape))
         counts = ", ".join(f"{np.sum(self.status == one)} {one.name}" for one in Status)
         return f"Result of {self.method!r} on {self.device}: Dask solution {shape}; {counts}"
+
+
+_ClusterResult.__dataclass_fields__ = FieldList(_ClusterResult)  # type: ignore[assignment]
 
 
 def _read(name: str, value: Any) -> Array:

@@ -68,7 +68,8 @@ class Operators:
         for at in np.flatnonzero(list(map(is_sparse, given))):
             finite, gaps = split_off_gaps(given[at])
             if gaps.nnz:
-                self._parts[at], self._gaps[at] = finite, gaps
+                self._parts[at] = finite
+                self._gaps[at] = gaps
 
         operators = [one for one in self._parts if isinstance(one, Operator)]
         if not all(one.is_finite for one in operators):
@@ -100,7 +101,9 @@ class Operators:
         for at, gaps in self._gaps.items():
             rows = np.broadcast_to(needed is None or needed()[..., 0], self.shape.given[:-1])
             for first in np.flatnonzero(rows.reshape(-1, self.shape.m)[at, gaps.row])[:1]:
-                position = [at] * self.shape.jsm2 + [gaps.row[first], gaps.col[first]]
+                position = [gaps.row[first], gaps.col[first]]
+                if self.shape.jsm2:
+                    position.insert(0, at)
                 rule = finite_rule(needed)
                 raise wrong_entry(self.shape.name, rule, gaps.data[first], position)
 
@@ -117,10 +120,13 @@ class Operators:
 
     def _channel(self, part: Any, at: int, dtype: Any, whitening: Whitening | None) -> Sensing:
         backend = self._backend
-        factors, sources = (
-            None if one is None else one[0, at % one.shape[1], ...]
-            for one in ((whitening.factors, whitening.sources) if whitening else (None, None))
-        )
+        factors = None
+        sources = None
+        if whitening is not None:
+            own = at if whitening.factors.shape[1] > 1 else 0
+            factors = whitening.factors[0, own, ...]
+            if whitening.sources is not None:
+                sources = whitening.sources[0, own, ...]
         if isinstance(part, Operator):
             products = part.products
         elif factors is None:

@@ -28,7 +28,8 @@ _BEYOND_DOUBT = 10.0
 
 def inflated_groups(problem: Problem, outcome: Outcome) -> HostArray:
     """(B,): for each problem, a chosen group that is blown up, or -1."""
-    backend, size = problem.backend, problem.group_size
+    backend = problem.backend
+    size = problem.options.group_size
     outcome = _in_whole_groups(problem, outcome)
     groups = backend.to_host(outcome.rows)[:, ::size] // size
     residual = backend.to_host(outcome.residual).astype(np.float64)
@@ -53,6 +54,7 @@ def inflated_groups(problem: Problem, outcome: Outcome) -> HostArray:
     signals = outcome.values.shape[-1]
     variance = misfit / (signals * np.maximum(problem.measurements - counts * size, 1))[:, None]
     freedom = signals * (size - 1)
+    # Four standard deviations above the mean of a chi-squared value.
     noise_fit = variance * (freedom + 4 * np.sqrt(2 * freedom))
     inflated |= is_large & (weak_fit < noise_fit) & (strong_fit > _INFLATED**2 * noise_fit)
 
@@ -81,12 +83,13 @@ def _blocks_of(
     """Of the (B, W) `groups`, on the host: the Gram matrices of their unit columns
     (B, C, W, g, g), the columns' norms (B, C, W, g, 1), and the coefficients of the unit columns
     for ‖Y‖ = 1 (B, C, W, g, J)."""
-    backend, xp = problem.backend, problem.backend.xp
+    backend = problem.backend
+    xp = backend.xp
     dtype = widest_dtype(backend, problem.y.dtype)
-    rows = rows_of(backend, backend.asarray(groups), problem.group_size)
+    rows = rows_of(backend, backend.asarray(groups), problem.options.group_size)
     columns = cast(backend, problem.sensing.columns(rows), dtype)
     norms = safe_norms(backend, columns, -1)[..., None]
-    shape = (*problem.y.shape[:2], groups.shape[1], problem.group_size, -1)
+    shape = (*problem.y.shape[:2], groups.shape[1], problem.options.group_size, -1)
     gram = backend.gram(xp.reshape(columns / nonzero_or_one(backend, norms), shape))
     values = xp.reshape(outcome.values.mT, (*problem.y.shape[:3], -1)).mT
     values = values * (norms / per_problem(nonzero_or_one(backend, problem.size)))
@@ -103,7 +106,8 @@ def _split(gram: HostArray, values: HostArray) -> tuple[HostArray, HostArray, Ho
     gains, directions = np.linalg.eigh(gram)
     energies = (abs(directions.conj().mT @ values) ** 2).sum(axis=-1)
     is_weak = gains < _WEAK**2 * gains[..., -1:]
-    weak, strong = np.where(is_weak, energies, 0), np.where(is_weak, 0, energies)
+    weak = np.where(is_weak, energies, 0)
+    strong = np.where(is_weak, 0, energies)
     over = (1, 3)  # channels and directions
     is_large = weak.sum(over) > _INFLATED**2 * strong.sum(over)
     return is_large, (weak * gains).sum(over), (strong * gains).sum(over)

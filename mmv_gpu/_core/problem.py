@@ -164,7 +164,8 @@ class Problem(_Fields):
 
     def take(self, keep: HostArray) -> "Problem":
         """The problems at the places `keep`, which may repeat."""
-        take, indices = self.backend.take, self.backend.asarray(keep)
+        take = self.backend.take
+        indices = self.backend.asarray(keep)
         unit = self.unit.take(indices)
         taken = {id(self.unit): unit, id(self.unit.base): unit.base}
         return self._replace(
@@ -202,7 +203,8 @@ class Outcome(NamedTuple):
         cls, problem: Problem, signals: Array, iterations: HostArray, stopped: HostArray
     ) -> "Outcome":
         """The outcome whose solution is the (B, C, J, N) `signals`."""
-        backend, xp = problem.backend, problem.backend.xp
+        backend = problem.backend
+        xp = backend.xp
         solution = xp.reshape(signals, (problem.batch, -1, signals.shape[-1])).mT
         rows, values = rows_and_values(backend, solution, xp.any(solution != 0, axis=-1))
         residual = problem.relative(problem.y - problem.sensing.forward(signals))

@@ -1,6 +1,7 @@
 """`mmv_gpu.distributed` on a real cluster of two worker processes on loopback."""
 
 import _thread
+import dataclasses
 import gc
 import logging
 import os
@@ -282,3 +283,13 @@ def test_any_batch_axes(client, phi_axes, as_given):
     with client.as_current():
         assert_same(result, expected)
         np.testing.assert_array_equal(result.rows, expected.rows)
+
+
+def test_a_dask_result_keeps_its_rows_when_it_is_replaced(client):
+    result = solve(client, PHI, da.from_array(Y, chunks=(8, -1, -1)), np.arange(21) % 4 + 1)
+    doubled = dataclasses.replace(result, solution=2 * result.solution)
+    assert isinstance(doubled.rows, da.Array)
+    with client.as_current():
+        np.testing.assert_array_equal(doubled.rows, result.rows)
+        np.testing.assert_array_equal(doubled.values, 2 * result.values)
+        np.testing.assert_array_equal(dataclasses.replace(doubled, method="ours").rows, result.rows)
