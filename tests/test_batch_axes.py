@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mmv_gpu as mmv
+from mmv_gpu import plot
 from mmv_gpu._call.job import Job
 
 M, N, J = 12, 20, 2
@@ -134,10 +135,10 @@ def test_a_plot_picks_a_problem_by_all_its_axes():
     figure = pytest.importorskip("matplotlib.figure")
     phi, y, truth = planted(())
     result = mmv.solve(phi, y, 2)
-    ax = mmv.plot.row_energies(result, figure.Figure().add_subplot(), problem=(1, -1, 0))
+    ax = plot.row_energies(result, figure.Figure().add_subplot(), problem=(1, -1, 0))
     assert_array_equal(ax.lines[1].get_xdata(), np.flatnonzero(truth[1, -1, 0, :, 0]))
     with pytest.raises(TypeError, match=r"problem=\(0, 0, 0\)"):
-        mmv.plot.row_energies(result, problem=1)
+        plot.row_energies(result, problem=1)
 
 
 @pytest.mark.parametrize("phi_axes", [(), (3, 1), (3, 0)])
