@@ -112,6 +112,11 @@ class TorchBackend(Backend):
         typed = isinstance(error, MemoryError | torch.OutOfMemoryError)
         return typed or "can't allocate memory" in str(error)
 
+    def sum_squares(self, array: Array, axis: int) -> Array:
+        if array.shape[axis] == 1 and not array.is_complex():  # a sum would be one more pass
+            return array.square().squeeze(axis)
+        return super().sum_squares(array, axis)
+
     def top_indices(self, scores: Array, count: int) -> Array:
         return torch.topk(scores, count).indices
 

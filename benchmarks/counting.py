@@ -23,6 +23,7 @@ _WAITING = {
 }
 _INDEXING = {"index", "index_put", "index_put_"}
 _NO_LAUNCH = {"_unsafe_view", "_local_scalar_dense", "_linalg_check_errors"}
+_ON_THE_CPU = torch.DispatchKeySet(torch.DispatchKey.CPU)
 
 
 @dataclass
@@ -52,6 +53,12 @@ class _Operations(TorchDispatchMode):  # type: ignore[misc]
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = func.overloadpacket.__name__
+        if func.namespace == "mmv_gpu":  # PyTorch would hide what goes on within
+            with _Downloads(self._activity), torch._C._EnableTorchFunction(), self:
+                return func.redispatch(_ON_THE_CPU, *args, **(kwargs or {}))
+        with self:  # there, operations that are made of others arrive whole
+            if (result := func.decompose(*args, **(kwargs or {}))) is not NotImplemented:
+                return result
         if name == "lift_fresh":
             self._activity.uploads += 1
         elif not func.is_view and name not in _NO_LAUNCH:

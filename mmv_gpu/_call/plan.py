@@ -15,8 +15,8 @@ from mmv_gpu._methods import find_method
 from mmv_gpu._sensing.base import BLOCK_ENTRIES
 
 # The relative residuals that count as exact, a few thousand and a few dozen roundings.
-_EXACT_IN_DOUBLE = 1e-12
-_EXACT_IN_SINGLE = 4e-6
+EXACT_IN_DOUBLE = 1e-12
+EXACT_IN_SINGLE = 4e-6
 
 _WITHOUT_PROBABILITY = {
     "operator": "for a sparse matrix or LinearOperator, as it weighs every column; pass phi dense",
@@ -121,7 +121,7 @@ class CallPlan(Plan):
         self.real_dtype = dtype_for(backend, double=self.is_double, complex_=False)
         has_single_products = matrices.is_operator and matrices.operators.is_single
         has_all_digits = self.is_double and not has_single_products
-        self.precision = _EXACT_IN_DOUBLE if has_all_digits else _EXACT_IN_SINGLE
+        self.precision = EXACT_IN_DOUBLE if has_all_digits else EXACT_IN_SINGLE
 
     def _most_groups(self, matrices: Matrices) -> int:
         equations = matrices.shape.m

@@ -10,15 +10,27 @@ no inner product with another column.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 from mmv_gpu._core.fit import explained_energy, group_grams
 from mmv_gpu._core.rules import Rules, Selection, Start, Thresholds, packed
 from mmv_gpu._core.tableau import Columns
 from mmv_gpu._linalg.arrays import at_least, cast, energy, hermitian, padded, per_problem, real
 from mmv_gpu._linalg.operations import elementwise, operation
-from mmv_gpu._sensing.base import DenseSensing, Sensing
+from mmv_gpu._sensing.base import DenseSensing
 from mmv_gpu.backend import Array, Backend
+
+
+class Products(Protocol):
+    """The part of a `Sensing` that forward selection uses."""
+
+    backend: Backend
+    dtype: Any
+    shape: tuple[int, int]
+
+    def adjoint(self, measurements: Array) -> Array: ...
+
+    def columns(self, indices: Array) -> Array: ...
 
 
 @operation
@@ -34,7 +46,7 @@ def forward_selection(
 
 
 def select_forward(
-    sensing: Sensing, columns: Columns, start: Start, rules: Rules, pulse: Callable[[], None]
+    sensing: Products, columns: Columns, start: Start, rules: Rules, pulse: Callable[[], None]
 ) -> Selection:
     """`forward_selection` for Φ in any form. It reads no matrix from `columns`."""
     backend = sensing.backend
@@ -68,7 +80,7 @@ def select_forward(
 class _Remainder:
     """What is left of Y and of the columns, outside the span of the chosen ones."""
 
-    def __init__(self, sensing: Sensing, columns: Columns, start: Start, nonnegative: bool) -> None:
+    def __init__(self, sensing: Products, columns: Columns, start: Start, nonnegative: bool) -> None:
         self._backend = backend = sensing.backend
         self._sensing = sensing
         self._columns = columns

@@ -1,6 +1,6 @@
 """What stepwise regression is given, and what it hands back."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -75,19 +75,23 @@ class Rules(NamedTuple):
         xp = backend.xp
         shape = (start.residual.shape[0], start.groups.shape[1])
 
-        def for_each(values: HostArray) -> HostArray:
-            return np.broadcast_to(values.reshape(len(values), -1), shape).ravel()
+        def for_each(values: HostArray, dtype: Any = xp.int64) -> Array:
+            if values.size == 1:  # PyTorch waits for the device in an upload
+                value = values.item()
+                return xp.full((shape[0] * shape[1],), value, dtype=dtype, device=backend.device)
+            each = np.broadcast_to(values.reshape(len(values), -1), shape).ravel()
+            if dtype == xp.int64:
+                return backend.asarray(each.astype(np.int64))
+            return upload(backend, each, start.misfit)
 
         price_width = 0 if self.prices is None else self.prices.shape[1]
-        whole_numbers = [self.most, self.kind * price_width, self.lookahead]
-        uploaded = backend.asarray(np.array([for_each(one) for one in whole_numbers], np.int64))
         resolved = self.resolution * start.misfit
         enough = xp.where(resolved > self.enough, resolved, self.enough)
         return Thresholds(
-            most=uploaded[0, :],
-            first_price=uploaded[1, :],
-            lookahead=uploaded[2, :],
-            noise=upload(backend, for_each(self.noise), start.misfit),
+            most=for_each(self.most),
+            first_price=for_each(self.kind * price_width),
+            lookahead=for_each(self.lookahead),
+            noise=for_each(self.noise, start.misfit.dtype),
             enough=xp.reshape(xp.broadcast_to(enough[:, None], shape), (-1,)),
         )
 

@@ -14,7 +14,7 @@ from mmv_gpu._linalg.operations import is_compiled, suits_one_team
 from mmv_gpu._methods.auto.count import Criterion
 from mmv_gpu._methods.auto.stop_rule import CLEAR, CROWDED, SUSPECT, UNSETTLED, UNSURE
 
-_DISTANCE_FOR_SINGLE = 0.01
+DISTANCE_FOR_SINGLE = 0.01
 """Columns with neighbours at a smaller squared distance need double precision to be told apart."""
 _CACHED_ENTRIES = 2**20
 """On a Φ of up to this size, a compiled exchange adds rows faster than the kernel ranks them."""
@@ -88,7 +88,7 @@ class Route(NamedTuple):
 def matrix_kinds(problem: Problem) -> HostArray:
     """(B or 1,): equal for the problems whose matrices call for the same route."""
     unit = problem.unit
-    traits = [unit.is_incoherent, unit.is_fine_grid, unit.neighbour_distance > _DISTANCE_FOR_SINGLE]
+    traits = [unit.is_incoherent, unit.is_fine_grid, unit.neighbour_distance > DISTANCE_FOR_SINGLE]
     return np.packbits(traits, axis=0)[0]
 
 
@@ -106,7 +106,7 @@ def choose_route(problem: Problem, criterion: Criterion, effort: str) -> Route:
     channels = problem.y.shape[1]
     signals = criterion.sizes.signals
     is_incoherent = bool(unit.is_incoherent[0])
-    needs_double = bool(unit.neighbour_distance[0] <= _DISTANCE_FOR_SINGLE)
+    needs_double = bool(unit.neighbour_distance[0] <= DISTANCE_FOR_SINGLE)
     needs_double |= problem.options.group_size > 1 and not is_incoherent
 
     suits_a_team = suits_one_team(backend, problem.batch, channels * m * n)
