@@ -14,16 +14,16 @@ from numpy.typing import NDArray
 
 from mmv_gpu.backend import Array, Backend
 
-from ._cuda import admm_stops, elementwise, hot_operations, norms, operations
+from ._cuda import admm_split, elementwise, hot_operations, norms, operations
 from ._cuda.kernel import can_stride
 from ._cuda.later_checks import checks_at_the_end, run_checks
 from ._cuda.namespace import xp
 from ._cuda.streams import kept_threads, own_stream
 from ._cuda.toolkit import check_toolkit, plain_reductions
 
-_OPERATIONS = {
+_OPERATIONS: dict[str, Callable[..., Any]] = {
     **hot_operations.OPERATIONS,
-    "admm_stops": admm_stops.admm_stops,
+    "admm_split": admm_split.admm_split,
     "checked_norms": norms.checked_norms,
     "elementwise": elementwise.launch,
 }

@@ -169,7 +169,7 @@ TABLES: dict[str, Callable[[], list[Row]]] = {
     "extremes": partial(_without, ("right rows, %", "error"), "speed/extremes"),
     **{
         name: partial(_stored, f"speed/{name}")
-        for name in ("blas", "patches", "cliffs", "tiny", "options", "sharing", "limits")
+        for name in ("blas", "patches", "cliffs", "tiny", "options", "sharing", "admm", "limits")
     },
     "ablation": partial(_stored, "ablation", "summary"),
     "recovery": partial(_stored, "recovery", "rates"),

@@ -8,29 +8,42 @@ from numpy.typing import NDArray
 
 Matrix: TypeAlias = NDArray[Any]
 
+_ITERATIONS = 1000
+_TOL = 1e-6
+
 
 def with_full_inverse(phi: Matrix, y: Matrix, sparsity: int) -> Matrix:
     """With the N×N inverse of 2ΦᵀΦ + ρI, at ρ = 1."""
     inverse = np.linalg.inv(2 * phi.T @ phi + np.eye(phi.shape[1]))
-    return _iterate(2 * phi.T @ y, sparsity, lambda right: inverse @ right)
+    return _iterate(2 * phi.T @ y, sparsity, lambda right: inverse @ right, _ITERATIONS, _TOL)
 
 
-def with_smw(phi: Matrix, y: Matrix, sparsity: int) -> Matrix:
+def with_smw(
+    phi: Matrix, y: Matrix, sparsity: int, iterations: int = _ITERATIONS, tol: float = _TOL
+) -> Matrix:
     """With that inverse applied through the Sherman-Morrison-Woodbury formula."""
     inner = np.linalg.inv(np.eye(len(phi)) + 2 * phi @ phi.T)
-    return _iterate(
-        2 * phi.T @ y, sparsity, lambda right: right - 2 * (phi.T @ (inner @ (phi @ right)))
-    )
+
+    def apply_inverse(right: Matrix) -> Matrix:
+        return np.asarray(right - 2 * (phi.T @ (inner @ (phi @ right))))
+
+    return _iterate(2 * phi.T @ y, sparsity, apply_inverse, iterations, tol)
 
 
-def _iterate(target: Matrix, sparsity: int, apply_inverse: Callable[[Matrix], Matrix]) -> Matrix:
+def _iterate(
+    target: Matrix,
+    sparsity: int,
+    apply_inverse: Callable[[Matrix], Matrix],
+    iterations: int,
+    tol: float,
+) -> Matrix:
     s = np.random.default_rng(0).standard_normal(target.shape)
     multiplier = np.zeros_like(s)
-    for _ in range(1000):
+    for _ in range(iterations):
         b = s - multiplier
         b[np.argsort(-np.linalg.norm(b, axis=1))[sparsity:]] = 0
         previous, s = s, apply_inverse(target + b + multiplier)
         multiplier += b - s
-        if max(np.linalg.norm(one) for one in (b - s, s - previous, multiplier)) < 1e-6:
+        if max(np.linalg.norm(one) for one in (b - s, s - previous, multiplier)) < tol:
             break
     return b

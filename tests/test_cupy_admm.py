@@ -36,6 +36,16 @@ def test_an_iteration_is_at_most_twelve_launches_with_its_share_of_a_check(batch
     assert of(30) - of(10) <= 12 * 20
 
 
+def test_a_long_iteration_is_at_most_25_launches_and_takes_the_cpus_steps():
+    phi, y, _ = mmv.make_problem(100_000, 48, 8, 2)
+
+    def solve(count, device="cuda"):
+        return mmv.solve(phi, y, 8, method="admm", tol=0, max_iter=count, device=device)
+
+    assert launches(lambda: solve(3)) - launches(lambda: solve(2)) <= 25
+    assert_allclose(solve(3).solution, solve(3, "cpu").solution, atol=1e-10)
+
+
 @pytest.mark.parametrize("complex_values", [False, True])
 def test_each_problem_stops_where_it_does_on_the_cpu(complex_values):
     phi, y, _ = mmv.make_problem(60, 30, 4, 3, batch=4, complex_values=complex_values)

@@ -30,7 +30,7 @@ VARIANTS = {
     "top_mask": [(one,) for one in REAL],
     "top_indices": [(one,) for one in REAL],
     "inverse_cholesky": [(one,) for one in FLOATING],
-    "admm_stops": [(one,) for one in FLOATING],
+    "admm_split": [(one,) for one in FLOATING],
     "forward_selection": [
         ("float32", selection.Registers(columns=1, signals=16, rows=60)),
         ("float64", selection.Registers(columns=4, signals=1, rows=8)),

@@ -30,6 +30,7 @@ _BINS = 256 + 16  # of Histogram in top.cuh
 _take_along_kernel = Kernel("take_along")
 _sum_squares_kernel = Kernel("sum_squares")
 _top_kernel = Kernel("top")
+_top_merged_kernel = Kernel("top_merged")
 _top_spread_kernel = Kernel("top_spread")
 _inverse_cholesky_kernel = Kernel("inverse_cholesky")
 
@@ -75,12 +76,21 @@ def _top_indices(scores: Array, count: int) -> Array:
 
 
 def _select(scores: Array, count: int, mask: Array | None, indices: Array | None) -> None:
-    batch, length = scores.shape
+    length = scores.shape[1]
     if not 1 <= count <= length:  # the kernel would search past its histogram
         raise ValueError(f"cannot take the largest {count} of {length} scores")
-    if length > MOST_FOR_A_BLOCK:
-        _select_spread(scores, count, mask, indices)
-        return
+    if length <= MOST_FOR_A_BLOCK:
+        _select_by_one_block(scores, count, mask, indices)
+    elif mask is None or length * count <= MOST_FOR_A_BLOCK**2:
+        _select_merged(scores, count, mask, indices)
+    else:
+        _select_spread(scores, count, mask)
+
+
+def _select_by_one_block(
+    scores: Array, count: int, mask: Array | None, indices: Array | None
+) -> None:
+    batch, length = scores.shape
     _top_kernel[scores.dtype](
         (batch,),
         (power_of_two(length // _ENTRIES_FOR_A_THREAD, WARP, _MOST_THREADS),),
@@ -89,15 +99,31 @@ def _select(scores: Array, count: int, mask: Array | None, indices: Array | None
     )
 
 
-def _select_spread(scores: Array, count: int, mask: Array | None, indices: Array | None) -> None:
-    """A launch for each byte of a key, one to choose, and one to put any `indices` in order."""
+def _select_merged(scores: Array, count: int, mask: Array | None, indices: Array | None) -> None:
+    """Two launches. With spans of √(length·count), a block has as many entries in each."""
     batch, length = scores.shape
-    passes, blocks = scores.itemsize + 4, math.ceil(length / SPAN)
-    tallies = cupy.zeros((batch, passes * _BINS + 1), np.int32)
-    keys = None if indices is None else cupy.empty((batch, count, _KEY_BYTES), np.uint8)
-    arguments = (strided(scores), np.int32(count), np.int32(blocks), tallies, mask, keys, indices)
+    blocks = length // max(math.isqrt(length * count), SPAN)
+    finalists = cupy.empty((batch, blocks, count, _KEY_BYTES), np.uint8)
+    arguments = (strided(scores), np.int32(count), np.int32(blocks), finalists, mask, indices)
+    kernel = _top_merged_kernel[scores.dtype]
+    kernel((batch * blocks,), (_MOST_THREADS,), (*arguments, np.bool_(False)))
+    kernel(
+        (batch,),
+        (power_of_two(blocks * count // _ENTRIES_FOR_A_THREAD, WARP, _MOST_THREADS),),
+        (*arguments, np.bool_(True)),
+        shared_mem=0 if indices is None else count * _KEY_BYTES,
+    )
+
+
+def _select_spread(scores: Array, count: int, mask: Array) -> None:
+    """A launch for each byte of a key, and one to choose."""
+    batch, length = scores.shape
+    passes = scores.itemsize + 4
+    blocks = math.ceil(length / SPAN)
+    tallies = cupy.zeros((batch, passes, _BINS), np.int32)
+    arguments = (strided(scores), np.int32(count), np.int32(blocks), tallies, mask)
     kernel = _top_spread_kernel[scores.dtype]
-    for stage in range(passes + 1 + (indices is not None)):
+    for stage in range(passes + 1):
         kernel((batch * blocks,), (_THREADS,), (*arguments, np.int32(stage)))
 
 
@@ -140,6 +166,11 @@ def _tied_scores(dtype: Any) -> Iterator[tuple[Any, ...]]:
     yield draw(dtype, 1, MOST_FOR_A_BLOCK + 1).round(), 90
 
 
+def _tied_scores_up_to_most(dtype: Any) -> Iterator[tuple[Any, ...]]:
+    yield from _tied_scores(dtype)
+    yield draw(dtype, 1, 2 * MOST_FOR_A_BLOCK).round(), MOST_FOR_A_BLOCK
+
+
 def _stacks_with_one_indefinite(dtype: Any) -> Iterator[tuple[Any, ...]]:
     for order in (40, 110):  # in shared memory, and too large for it
         rows = draw(dtype, 2, order, 3 * order)
@@ -150,7 +181,7 @@ def _stacks_with_one_indefinite(dtype: Any) -> Iterator[tuple[Any, ...]]:
 
 TAKE_ALONG = Fused("take_along", _take_along, Backend.take_along, _indexed_rows)
 SUM_SQUARES = Fused("sum_squares", _sum_squares, Backend.sum_squares, _rows_and_columns)
-TOP_MASK = Fused("top_mask", _top_mask, Backend.top_mask, _tied_scores)
+TOP_MASK = Fused("top_mask", _top_mask, Backend.top_mask, _tied_scores_up_to_most)
 TOP_INDICES = Fused("top_indices", _top_indices, Backend.top_indices, _tied_scores)
 INVERSE_CHOLESKY = Fused(
     "inverse_cholesky", _inverse_cholesky, Backend.inverse_cholesky, _stacks_with_one_indefinite

@@ -11,10 +11,7 @@ __global__ void top(Strided<T> scores, int count, bool *mask, long long *indices
   if (threadIdx.x == 0)
     found = 0;
   Selection<T> selection = {scores.row(row), scores.step(), count};
-  for (int pass = 0; pass < Selection<T>::PASSES && !selection.done; ++pass) {
-    selection.tally(pass, 0, length, histogram);
-    selection.settle(pass, histogram);
-  }
+  selection.settle_alone(0, length, histogram);
   Key *chosen = shared_memory<Key>();
   selection.choose(0, length, mask ? mask + row * length : nullptr, chosen, &found);
   if (mask)

@@ -37,8 +37,9 @@ template <class T> struct Selection {
   int wanted; // of the keys that match `cut` in the `settled` bits
   Key cut = {0, 0}, settled = {0, 0};
   bool done = false;
+  const Key *keys = nullptr; // if given, the entries are these, in place of `scores`
 
-  __device__ Key key(int at) const { return key_of(scores[at * step], at); }
+  __device__ Key key(int at) const { return keys ? keys[at] : key_of(scores[at * step], at); }
   __device__ static bool of_score(int pass) { return pass < sizeof(T); }
   __device__ static int shift(int pass) {
     return of_score(pass) ? 56 - 8 * pass : 24 - 8 * (pass - sizeof(T));
@@ -80,12 +81,20 @@ template <class T> struct Selection {
     __syncthreads(); // before the histogram is filled again
   }
 
+  // Settles `cut` among the entries between `first` and `end`, with no other block's help.
+  __device__ void settle_alone(int first, int end, Histogram &histogram) {
+    for (int pass = 0; pass < PASSES && !done; ++pass) {
+      tally(pass, first, end, histogram);
+      settle(pass, histogram);
+    }
+  }
+
   // Marks the entries that reach the cut in `mask`; or if that is null, appends them to `chosen`.
   __device__ void choose(int first, int end, bool *mask, Key *chosen, int *found) const {
     for (int at = first + threadIdx.x; at < end; at += blockDim.x) {
       Key one = key(at);
       if (mask)
-        mask[at] = one >= cut;
+        mask[~one.earliness] = one >= cut;
       else if (one >= cut)
         chosen[atomicAdd(found, 1)] = one;
     }

@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 from benchmarks.records import OUTPUT, Row, load, machine, markdown_table, save
 from benchmarks.speed import (
+    admm,
     allocator,
     blas,
     cells,
@@ -50,6 +51,7 @@ PARTS: dict[str, Part] = {
     "sharing": partial(_on_our_kernel, sharing.measure),
     "peers": peers.measure,
     "allocator": partial(_on_our_kernel, allocator.measure),
+    "admm": partial(_on_our_kernel, admm.measure),
     "limits": partial(_on_our_kernel, limits.measure),
     "extremes": partial(_on_our_kernel, extremes.measure),
     "launches": launches.measure,

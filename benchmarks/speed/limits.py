@@ -53,9 +53,9 @@ def _in_pieces(case: Case, dtype: str, seed: int) -> Callable[[], object]:
 
 
 def _of_product_rate(case: Case, dtype: str, turns: int, seed: int) -> Row:
-    """The limit is the rate of a product of two square matrices."""
+    """The limit is the rate of a product of two square matrices. ΦB takes s columns only."""
     square = np.ones((2, 1500, 1500), dtype)
-    flops = 2 * _ROUND * case.batch * case.j * case.m * (2 * case.n + case.m)
+    flops = 2 * _ROUND * case.batch * case.j * case.m * (case.n + case.k + case.m)
     step, limit = _side_by_side(_in_pieces(case, dtype, seed), lambda: square[0] @ square[1], turns)
     return _row(case, dtype, "GFLOP/s", flops / step, 2 * 1500**3 / limit)
 

@@ -8,7 +8,7 @@ import numpy as np
 from mmv_gpu._core.monitor import Monitor
 from mmv_gpu._core.problem import Problem
 from mmv_gpu._linalg.arrays import HostArray, Record, download, per_problem, select
-from mmv_gpu._linalg.operations import elementwise
+from mmv_gpu._linalg.operations import elementwise, operation
 from mmv_gpu.backend import Array
 
 CHECK_EVERY = 10
@@ -60,7 +60,7 @@ def iterate(
         for _ in range(min(CHECK_EVERY, max_iter - done)):
             monitor.pulse()
             state, signals, stops, records = step(state)
-            latched, counts, running = _latch(
+            latched, counts, running = latch(
                 backend, latched, counts, running, signals, per_problem(stops)
             )
             if monitor.recording:
@@ -74,8 +74,9 @@ def iterate(
     return answers, iterations, stopped
 
 
+@operation
 @elementwise
-def _latch(
+def latch(
     xp: Any, latched: Array | None, counts: Array, running: Array, signals: Array, stops: Array
 ) -> tuple[Array, Array, Array]:
     """Take the `signals` of the problems that were still running, and count their iteration."""

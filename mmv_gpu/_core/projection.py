@@ -12,7 +12,7 @@ from mmv_gpu._linalg.arrays import (
     spread_groups,
     sum_groups,
 )
-from mmv_gpu._linalg.operations import elementwise
+from mmv_gpu._linalg.operations import elementwise, operation
 from mmv_gpu.backend import Array, Backend
 
 
@@ -53,6 +53,20 @@ def _masked(xp: Any, signals: Array, mask: Array, real: Any) -> Array:
     return signals * xp.astype(mask, real)  # on a CPU, a product is quicker than `where`
 
 
+def _kept(backend: Backend, signals: Array, groups: Array, size: int) -> tuple[Array, Array]:
+    """`signals` with only the boolean (B, groups) `groups` left; and the (B, N) mask of rows."""
+    mask = spread_groups(backend, groups, size)
+    real = real_dtype(backend, signals.dtype)
+    return _masked(backend, signals, mask[:, None, None, :], real), mask
+
+
+@operation
+def strongest_rows(backend: Backend, signals: Array, count: int, size: int) -> tuple[Array, Array]:
+    """`signals` with only the `count` groups of most energy left; and the (B, N) mask of rows."""
+    groups = backend.top_mask(row_scores(backend, signals, size), count)
+    return _kept(backend, signals, groups, size)
+
+
 class RowProjection:
     """Keeps each problem's `counts` (B,) strongest groups of rows, and zeroes the rest."""
 
@@ -82,15 +96,17 @@ class RowProjection:
         """Of (B, C, J, N) `signals`."""
         backend = self._backend
         signals = self._feasible(signals)
+        if self._within_count is None and self._p == 2:
+            kept, mask = strongest_rows(backend, signals, self._most, self._group_size)
+            return Projection(kept, mask, self.width)
         scores = row_scores(backend, signals, self._group_size, self._p)
         if self._within_count is None:
-            mask = backend.top_mask(scores, self._most)
+            groups = backend.top_mask(scores, self._most)
         else:
             order = backend.top_indices(scores, self._most)
             within = self._within_count
-            mask = scatter(backend, within, order, within, scores.shape[1])
-        mask = spread_groups(backend, mask, self._group_size)
-        kept = _masked(backend, signals, mask[:, None, None, :], real_dtype(backend, signals.dtype))
+            groups = scatter(backend, within, order, within, scores.shape[1])
+        kept, mask = _kept(backend, signals, groups, self._group_size)
         return Projection(kept, mask, self.width)
 
     def _feasible(self, signals: Array) -> Array:

@@ -17,11 +17,12 @@ from mmv_gpu._linalg.spectrum import numerical_rank
 from mmv_gpu._methods import Method
 from mmv_gpu.backend import Array, Backend
 
+_NORMS = ("primal", "change", "multiplier")
+
 
 class _State(NamedTuple):
     v: Array
     u: Array
-    s: Array
     multiplier: Array  # L/ρ
 
 
@@ -39,7 +40,8 @@ def solve(
     rho = real_number("rho", rho, positive=True)
     p = p if p == math.inf else real_number("p", p, positive=True)
     seed = whole_number("seed", seed, 0)
-    backend, xp = problem.backend, problem.backend.xp
+    backend = problem.backend
+    xp = backend.xp
     if problem.sparsity is None:
         problem = problem._replace(sparsity=_default_sparsity(problem))
 
@@ -53,14 +55,17 @@ def solve(
                 part.sensing, part.y, state.u, projected, rho / 2
             )
             b = projected.signals
-            v, s, multiplier = _split(backend, b, correction, state.multiplier)
-            compared = b, s, state.s, multiplier, rho
-            return Advance(
-                _State(v, u, s, multiplier),
-                b,
-                admm_stops(backend, *compared, tol),
-                lambda: {"residual": part.relative(residual), **_norms(backend, *compared)},
-            )
+            v, multiplier, squares = admm_split(backend, b, state.v, correction, state.multiplier)
+            primal, change, size = xp.unstack(squares, axis=1)
+            stopped, *norms = _stop_rule(backend, primal, change, size, rho, tol)
+
+            def records() -> dict[str, Array]:
+                return {
+                    "residual": part.relative(residual),
+                    **dict(zip(_NORMS, norms, strict=True)),
+                }
+
+            return Advance(_State(v, u, multiplier), b, stopped, records)
 
         return step
 
@@ -68,41 +73,49 @@ def solve(
         start = _gaussian_start(problem, seed)
     else:
         start = problem.start.dense(backend, problem.sensing.shape[1])
-    state = _State(start, xp.zeros_like(problem.y), start, problem.zeros())
+    state = _State(start, xp.zeros_like(problem.y), problem.zeros())
     return Outcome.of(problem, *iterate(problem, monitor, state, make_step, max_iter))
 
 
-@elementwise
-def _split(xp: Any, b: Array, correction: Array, multiplier: Array) -> tuple[Array, Array, Array]:
-    """The next V, S and L/ρ. V = S − L/ρ and L'/ρ = L/ρ + B − S give S with no further product."""
-    v = b + correction
-    s = (v + multiplier + b) / 2
-    return v, s, s - v
-
-
-def _norms(
-    backend: Backend, b: Array, s: Array, previous: Array, multiplier: Array, rho: float
-) -> dict[str, Array]:
-    xp = backend.xp
-    return {
-        "primal": xp.sqrt(energy(backend, b - s)),
-        "change": xp.sqrt(energy(backend, s - previous)),
-        "multiplier": rho * xp.sqrt(energy(backend, multiplier)),
-    }
-
-
 @operation
-def admm_stops(
-    backend: Backend, b: Array, s: Array, previous: Array, multiplier: Array, rho: float, tol: float
-) -> Array:
-    """Stop rule (4.7) for each problem: (B, C, J, N) arrays → boolean (B,)."""
-    norms = _norms(backend, b, s, previous, multiplier, rho)
-    return backend.xp.all(backend.xp.stack(list(norms.values())) < tol, axis=0)
+def admm_split(
+    backend: Backend, b: Array, v: Array, correction: Array, multiplier: Array
+) -> tuple[Array, Array, Array]:
+    """The next V and L/ρ, and (B, 3): ‖B − S'‖², ‖S' − S‖² and ‖L'/ρ‖².
+
+    All arguments are (B, C, J, N), and the last two are used up. S = V + L/ρ is never stored. The
+    update L'/ρ = L/ρ + B − S', with V' = B + correction, gives L'/ρ = (L/ρ − correction)/2.
+    """
+    next_v, next_multiplier, primal, change = _split(backend, b, v, correction, multiplier)
+    squares = [energy(backend, one) for one in (primal, change, next_multiplier)]
+    return next_v, next_multiplier, backend.xp.stack(squares, axis=1)
+
+
+@elementwise
+def _split(
+    xp: Any, b: Array, v: Array, correction: Array, multiplier: Array
+) -> tuple[Array, Array, Array, Array]:
+    next_v = b + correction
+    next_multiplier = (multiplier - correction) / 2
+    change = (next_v + next_multiplier) - (v + multiplier)
+    return next_v, next_multiplier, next_multiplier - multiplier, change
+
+
+@elementwise
+def _stop_rule(
+    xp: Any, primal: Array, change: Array, multiplier: Array, rho: float, tol: float
+) -> tuple[Array, Array, Array, Array]:
+    """Rule (4.7) from the (B,) squares of `admm_split`: whether it holds, and its three norms."""
+    primal = xp.sqrt(primal)
+    change = xp.sqrt(change)
+    multiplier = rho * xp.sqrt(multiplier)
+    return (primal < tol) & (change < tol) & (multiplier < tol), primal, change, multiplier
 
 
 def _gaussian_start(problem: Problem, seed: int) -> Array:
     """The same draw for every problem and backend, so that neither changes an answer."""
-    backend, dtype = problem.backend, problem.y.dtype
+    backend = problem.backend
+    dtype = problem.y.dtype
     shape = (*problem.y.shape[1:3], problem.sensing.shape[1])
     draw = np.random.default_rng(seed).standard_normal(shape)
     draw = draw.astype(np.float64 if is_double(backend, dtype) else np.float32)

@@ -150,6 +150,20 @@ def column_gram(backend: Backend, matrices: Array) -> Array:
     return backend.gram(matrices.mT)
 
 
+@operation
+def sparse_product(
+    backend: Backend, phi: "DenseSensing", signals: Array, mask: Array, width: int
+) -> Array:
+    """`Sensing.forward_sparse`, by the chosen columns alone where that is quicker."""
+    m, n = phi.shape
+    # Gathering a column costs about as much as multiplying by sixteen.
+    if m * n < BLOCK_ENTRIES or 16 * width * signals.shape[0] > n:
+        return phi.forward(signals)
+    rows = backend.top_indices(cast(backend, mask, backend.xp.float32), width)
+    values = backend.take_along(signals, rows[:, None, None, :])
+    return multiply(backend, values, phi.columns(rows))
+
+
 class DenseSensing(Sensing):
     """Φ as an array (B or 1, C, M, N)."""
 
@@ -188,15 +202,7 @@ class DenseSensing(Sensing):
         return conj(self.backend, self.matrix)
 
     def forward_sparse(self, signals: Array, mask: Array, width: int) -> Array:
-        backend = self.backend
-        m, n = self.shape
-        # Gathering a column costs about as much as multiplying by sixteen.
-        if m * n < BLOCK_ENTRIES or 16 * width * signals.shape[0] > n:
-            return self.forward(signals)
-        rows = backend.top_indices(cast(backend, mask, backend.xp.float32), width)
-        return multiply(
-            backend, backend.take_along(signals, rows[:, None, None, :]), self.columns(rows)
-        )
+        return sparse_product(self.backend, self, signals, mask, width)
 
     def columns(self, indices: Array) -> Array:
         backend, xp = self.backend, self.backend.xp
