@@ -15,6 +15,8 @@ template <class Scalar> struct ForwardRule {
   // The fit to hand back: the rows up to the last worthwhile one.
   int kept;
   double kept_misfit, kept_gain;
+  // Two rows may be worth more than each alone. Each must then have a loss above this.
+  double price_of_a_pair;
   double weakest, threat; // as ForwardTable has them
 
   bool adds;       // the last row that was judged
@@ -36,8 +38,10 @@ template <class Scalar> struct ForwardRule {
   }
 
   __device__ void judge(double gain) {
-    const bool is_worth_having = is_worthwhile(count, gain, misfit);
+    const bool is_worth_having = gain > price(count, misfit);
     misses = is_worth_having ? 0 : misses + 1;
+    if (misses == 1 || misses == 2)
+      price_of_a_pair = price(count, misfit);
     adds = count < most && misfit > enough && gain > 0 && misses <= lookahead;
     may_be_end = count == kept && !(adds && is_worth_having);
     if (may_be_end) {
@@ -56,20 +60,21 @@ template <class Scalar> struct ForwardRule {
   // Whether native/moves.h would give back just the rows that were taken to look ahead, of which
   // none has a loss above `loss_on_trial`, and would then neither drop, add nor swap a row.
   __device__ bool is_final(const StepwiseTask<Scalar> &task, double loss_on_trial) const {
-    for (int rows = kept; rows < count; ++rows) // two rows may be worth more than each alone
-      if (is_worthwhile(rows, loss_on_trial, misfit + loss_on_trial))
-        return false;
+    if (count > kept && loss_on_trial > price_of_a_pair)
+      return false;
     if (kept <= task.fixed)
       return true;
     const double without = kept_misfit + weakest;
-    const bool is_needed = without > enough && is_worthwhile(kept - 1, weakest, without);
+    const bool is_needed = without > enough && weakest > price(kept - 1, without);
     return is_needed && weakest > task.clear_gap * kept_gain && weakest > threat;
   }
 
 private:
-  __device__ bool is_worthwhile(int rows, double gain, double left) const {
-    const double level = noise > 0 ? noise : left;
-    return rows < most && gain > (prices ? prices[rows] * level : 0);
+  // Of a further row beside so many, which leave this misfit.
+  __device__ double price(int rows, double left) const {
+    if (rows >= most)
+      return infinity();
+    return prices ? prices[rows] * (noise > 0 ? noise : left) : 0;
   }
 };
 
