@@ -158,6 +158,37 @@ def _allocator() -> list[Row]:
     return [{"Cell": "Times the CPU", **ratios}]
 
 
+def _launches() -> list[Row]:
+    titles = {
+        "auto, batch of 256, 20 dB": "batch of 256, 20 dB",
+        "greedy, batch of 256, 20 dB": "the same, greedy",
+        "auto, batch of 256, 20 dB, sparsity unknown": "the same, K unknown",
+        "auto, batch of 256, 20 dB, from the host": "the same, Y on the host",
+        "not sparse, batch of 250": "250 signals that are not sparse",
+        "not sparse, batch of 1000": "1,000 of them",
+        "auto": "one problem, exact",
+        "auto, 20 dB, sparsity unknown": "one problem, 20 dB, K unknown",
+        "auto, K=100, 10 dB": "one problem, K=100, 10 dB",
+        "auto, 100000, 1000, 100, 10 × 1, 20 dB": "N=100,000, M=1,000, K=100, 20 dB",
+        "admm, 100 iterations": "`admm`, 100 iterations",
+    }
+    headings = {
+        "CuPy launches": "Launches",
+        "CuPy waits": "Waits",
+        "bytes up, a problem": "Bytes up, a problem",
+        "bytes down, a problem": "Bytes down, a problem",
+        "float64 share, %": "Float64, %",
+        "PyTorch operations": "PyTorch's operations",
+        "PyTorch waits": "PyTorch's waits",
+    }
+    rows = {row["solve"]: row for row in _stored("speed/launches")}
+    return [
+        {"Solve": title, **{heading: rows[name].get(key, "") for key, heading in headings.items()}}
+        for name, title in titles.items()
+        if name in rows
+    ]
+
+
 TABLES: dict[str, Callable[[], list[Row]]] = {
     "headline": _headline,
     "cells": _cells,
@@ -166,6 +197,8 @@ TABLES: dict[str, Callable[[], list[Row]]] = {
     "hardest": lambda: _planted("speed/hardest")[: -len(_SUMMARIES)],
     "peers": _peers,
     "allocator": _allocator,
+    "launches": _launches,
+    "kernels": partial(_stored, "speed/kernels"),
     "extremes": partial(_without, ("right rows, %", "error"), "speed/extremes"),
     **{
         name: partial(_stored, f"speed/{name}")

@@ -15,6 +15,7 @@ from benchmarks.speed import (
     cells,
     cliffs,
     extremes,
+    kernels,
     launches,
     limits,
     options,
@@ -55,6 +56,7 @@ PARTS: dict[str, Part] = {
     "limits": partial(_on_our_kernel, limits.measure),
     "extremes": partial(_on_our_kernel, extremes.measure),
     "launches": launches.measure,
+    "kernels": kernels.measure,
     "tables": tables.measure,
 }
 
@@ -77,10 +79,10 @@ def main(arguments: list[str] | None = None) -> None:
         path = given.out / f"{name}.json"
         if not given.report_only:
             print(f"Measuring {name} ...", flush=True)
-            kernels = {} if name == "blas" else blas.use(load(trial)["rows"])
+            blas_kernels = {} if name == "blas" else blas.use(load(trial)["rows"])
             started = time.perf_counter()
             rows = PARTS[name](given.quick, given.seed)
-            save(path, {"seed": given.seed, "kernels": kernels, "rows": rows})
+            save(path, {"seed": given.seed, "kernels": blas_kernels, "rows": rows})
             print(f"That took {time.perf_counter() - started:.0f} s.")
         if stored := load(path).get("rows"):
             print(f"\n{markdown_table(stored)}\n", flush=True)

@@ -27,7 +27,10 @@ _BATCH = _BASE._replace(batch=256, snr_db=20)
 _BATCHES: dict[str, tuple[Case, dict[str, Any]]] = {
     "auto, batch of 256, 20 dB": (_BATCH, {"sparsity": 50}),
     "auto, batch of 256, 20 dB, sparsity unknown": (_BATCH, {}),
+    "greedy, batch of 256, 20 dB": (_BATCH, {"sparsity": 50, "effort": "greedy"}),
 }
+_DENSE = Case(256, 64, 256, 1)  # every row is nonzero
+_DENSE_BATCHES = (250, 1000)
 _LARGE = Case(100_000, 1000, 100, 10, snr_db=20)
 _WARM_UP_BATCH = 64
 # Half of a 24 GB card, which is what a solve would allow itself there.
@@ -97,6 +100,8 @@ def _measure_cupy(quick: bool, seed: int) -> dict[str, Row]:
 
     rows = {name: count(*solve) for name, solve in (_SOLVES | _BATCHES).items()}
     rows["auto, batch of 256, 20 dB, from the host"] = count(_BATCH, {"sparsity": 50}, False)
+    for batch in _DENSE_BATCHES:
+        rows[f"not sparse, batch of {batch}"] = count(_DENSE._replace(batch=batch), {"sparsity": 8})
     if not quick:
         rows[f"auto, {_LARGE}"] = count(_LARGE, {"sparsity": _LARGE.k})
     return rows | _one_more_iteration(count)
