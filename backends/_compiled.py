@@ -11,6 +11,7 @@ from mmv_gpu.backend import Array, Backend
 
 from ._namespace import xp as numpy_namespace
 from ._native import Reservation, native_module, reserved_threads, run, threads_for
+from ._nonnegative import active_set, trial_fits
 from ._tasks import (
     LARGEST_GROUP,
     forward_only,
@@ -38,8 +39,6 @@ _SIGNALS_IN_A_RUN = 48
 """Problems are correlated with Φ in runs of about so many signals."""
 _FEWEST_RUNS = 16
 """So that every thread has several."""
-_SIGNALS_IN_A_BLOCK = 128
-"""Threads share out one non-negative fit in such blocks."""
 
 
 def host_operations() -> Mapping[str, Callable[..., Any]]:
@@ -166,45 +165,6 @@ def _restore_rows(
     return _for_backend(backend, found)
 
 
-def _active_set(
-    definition: Callable[..., Any],
-    backend: Backend,
-    system: Any,
-    descent: Array,
-    start: Array,
-    slack: Array,
-    is_stationary: bool,
-) -> Any:
-    *systems, signals, rows = start.shape
-
-    def for_each_system(array: Array, *shape: int) -> Array:
-        return None if array is None else backend.xp.broadcast_to(array, (*systems, *shape))
-
-    dtype = _host_dtype(backend, system.gram.dtype)
-    answer = np.empty(start.shape, dtype)
-    gains = np.empty(answer.shape[:-1], dtype)
-    blocks = math.prod(systems) * math.ceil(signals / _SIGNALS_IN_A_BLOCK)
-    fields = {
-        "batch": blocks,
-        "gram": for_each_system(system.gram, rows, rows),
-        "weights": for_each_system(system.weights, 1, rows),
-        "descent": for_each_system(descent, signals, rows),
-        "start": start,
-        "slack": for_each_system(slack, signals, 1),
-        "answer": answer,
-        "gains": gains,
-        "signals": signals,
-        "block": _SIGNALS_IN_A_BLOCK,
-        "rows": rows,
-        "is_stationary": bool(is_stationary),
-        "most_steps": system.most_steps,
-        "rounding": float(system.rounding),
-    }
-    threads = threads_for(backend, blocks, answer.size * (rows + 128))
-    run(backend, "active_set", dtype, fields, threads)
-    return _for_backend(backend, (answer, gains))
-
-
 def _soft_projection(
     definition: Callable[..., Any], backend: Backend, v: Array, now: Any, model: Any
 ) -> Any:
@@ -321,7 +281,8 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "row_chances": _row_chances,
     "least_squares": _least_squares,
     "restore_rows": _restore_rows,
-    "active_set": _active_set,
+    "active_set": active_set,
+    "trial_fits": trial_fits,
     "soft_projection": _soft_projection,
     "is_definite": _is_definite,
     "shared_cores": _shared_cores,

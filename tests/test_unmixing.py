@@ -11,6 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 import mmv_gpu as mmv
 from mmv_gpu._devices import home_of
 from mmv_gpu._linalg.nonnegative import System, active_set
+from mmv_gpu._linalg.trial_fits import Candidates, Optimum, trial_fits
 
 SIMPLEX = {"nonnegative": True, "sum_to_one": True}
 
@@ -69,26 +70,76 @@ def assert_optimal_on_its_rows(phi, y, solution, **model):
         assert_allclose(solution.sum(axis=0), 1, atol=1e-12)
 
 
+def system_of(atoms, weights, on):
+    """For a sum of one with these `weights`, if any."""
+    if weights is None:
+        return System(on(atoms @ atoms.mT), None, None, 1e-14)
+    gram = atoms @ atoms.mT + weights.mT * weights
+    return System(on(gram), on(weights), on(np.ones(len(atoms))), 1e-14)
+
+
+def weighted_fit(atoms, y, weights):
+    """(J, R), for one problem's atoms (R, M), signals (J, M) and weights (1, R) or None."""
+    if weights is None:
+        return fit(atoms.T, y.T).T
+    return fit(atoms.T / weights, y.T, True).T / weights
+
+
 @pytest.mark.parametrize(
     "form", [active_set, active_set.__wrapped__], ids=["fastest", "definition"]
 )
 @given(seed=st.integers(0, 2**32), rows=st.integers(1, 9), sums=st.booleans(), cold=st.booleans())
 def test_the_active_set_method(library, form, seed, rows, sums, cold):
     random = np.random.default_rng(seed)
-    atoms, y = random.random((2, rows, 12)), random.random((2, 4, 12)) - 0.2
-    weights = random.uniform(0.2, 3, (2, 1, rows)) if sums else np.ones((2, 1, rows))
-    start = random.standard_normal((2, 4, rows)) * (not cold)
-    before = y - start @ atoms
+    atoms, y = random.random((2, 1, rows, 12)), random.random((2, 1, 4, 12)) - 0.2
+    weights = random.uniform(0.2, 3, (2, 1, 1, rows)) if sums else None
+    start = random.standard_normal((2, 1, 4, rows)) * (not cold)
     backend, on = home_of(library.array(y)), library.array
-    system = System(on(atoms @ atoms.mT), on(weights) if sums else None, 1e-14)
     with backend.context():
-        given = map(on, (before @ atoms.mT, start, np.full((2, 4, 1), 1e-13)))
-        x, gains = map(library.numpy, form(backend, system, *given, False))
+        given = map(on, (start, (y - start @ atoms) @ atoms.mT, np.full((2, 1, 4), 1e-13)))
+        x = library.numpy(form(backend, system_of(atoms, weights, on), *given, rows))
     for at in range(2):
-        assert_allclose(
-            x[at] * weights[at], fit(atoms[at].T / weights[at], y[at].T, sums).T, atol=1e-9
+        expected = weighted_fit(atoms[at, 0], y[at, 0], weights[at, 0] if sums else None)
+        assert_allclose(x[at, 0], expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("sums", [False, True])
+def test_trial_fits_are_exact_and_their_gains_are_sure(library, sums):
+    random = np.random.default_rng(0)
+    atoms, y = random.random((1, 1, 9, 12)), random.random((1, 1, 5, 12))
+    weights = random.uniform(0.5, 2, (1, 1, 1, 9)) if sums else None
+    subsets = [[0, 1, 2], [0, 1], [1], [0, 2, 3], [0, 1, 2, 3]]
+
+    def fitted(rows):
+        x = np.zeros((1, 1, 5, 9))
+        x[..., rows] = weighted_fit(
+            atoms[0, 0, rows], y[0, 0], weights[0, 0][:, rows] if sums else None
         )
-    assert_allclose(gains, (before**2 - (y - x @ atoms) ** 2).sum(axis=-1), atol=1e-9)
+        return x
+
+    def misfit(rows):
+        return np.sum((y - fitted(rows) @ atoms) ** 2)
+
+    backend, on = home_of(library.array(y)), library.array
+    own = atoms[:, :, :4]
+    system = system_of(own, weights[..., :4] if sums else None, on)
+    x = fitted(subsets[0])[..., :4]
+    optimum = Optimum(on(x), on((y - x @ own) @ own.mT), on(np.full((1, 1, 5), 1e-13)))
+    gram = system_of(atoms, weights, np.asarray).gram
+    lengths = np.diagonal(gram, axis1=2, axis2=3)[:, :, None].copy()
+    given = map(on, (y @ atoms.mT, gram[:, :, :4], lengths))
+    candidates = Candidates(*given, on(weights) if sums else None)
+    is_allowed = on(np.array([[np.isin(range(4), rows) for rows in subsets]]))
+    with backend.context():
+        falls, gains = map(
+            library.numpy, trial_fits(backend, system, optimum, is_allowed, candidates)
+        )
+        defined = trial_fits.__wrapped__(backend, system, optimum, is_allowed, candidates)
+        assert_allclose(gains, library.numpy(defined[1]), atol=1e-9)
+    assert_allclose(falls[0], [misfit(subsets[0]) - misfit(rows) for rows in subsets], atol=1e-9)
+    true = np.array([[misfit(rows) - misfit([*rows, n]) for n in range(4, 9)] for rows in subsets])
+    assert (gains[0, :, 4:] <= true + 1e-9).all()
+    assert_allclose(np.max(gains[0, :, 4:] / true), 1)  # where the free entries stay the same
 
 
 @pytest.mark.parametrize("sparsity", [1, 4, None, "dominant"])

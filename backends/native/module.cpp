@@ -17,6 +17,7 @@
 #include "soft_projection.h"
 #include "stepwise.h"
 #include "thin_product.h"
+#include "trial_fits.h"
 #include "unit_columns.h"
 
 namespace {
@@ -137,6 +138,11 @@ template <class Scalar, class Stop>
 using LeastSquares =
     mmv::LeastSquares<mmv::InDouble<Scalar>, mmv::Regression<mmv::InDouble<Scalar>>, Stop>;
 
+// Signs are of real numbers.
+template <class Scalar, class Stop>
+using NonnegativeFits = mmv::NonnegativeFits<mmv::RealOf<Scalar>, Stop>;
+template <class Scalar, class Stop> using TrialFits = mmv::TrialFits<mmv::RealOf<Scalar>, Stop>;
+
 // How many of the builds after the baseline, in the order of _native.py, this processor can run.
 PyObject *wider_builds(PyObject *, PyObject *) {
 #if defined(__GNUC__) && defined(__x86_64__)
@@ -154,7 +160,8 @@ PyMethodDef functions[] = {
     {"row_chances", run<mmv::RowChances>, METH_VARARGS, nullptr},
     {"soft_projection", run<mmv::SoftProjection>, METH_VARARGS, nullptr},
     {"least_squares", run<LeastSquares>, METH_VARARGS, nullptr},
-    {"active_set", run<mmv::ActiveSet>, METH_VARARGS, nullptr},
+    {"active_set", run<NonnegativeFits>, METH_VARARGS, nullptr},
+    {"trial_fits", run<TrialFits>, METH_VARARGS, nullptr},
     {"restore_rows", run<mmv::Restore>, METH_VARARGS, nullptr},
     {"column_gram", run<mmv::ColumnGram>, METH_VARARGS, nullptr},
     {"band_product", run<mmv::BandProduct>, METH_VARARGS, nullptr},

@@ -22,7 +22,8 @@ class Cautions:
         options = problem.options
         if options.path or options.ridge:
             return
-        if rank := problem.plan.kept("rank reached", partial(_rank_reached, problem)):
+        rank = problem.plan.kept("rank reached", partial(_rank_reached, problem))
+        if rank and not (options.nonnegative and _signs_decide(problem, outcome)):
             self._ranks_reached.append(rank)
         if options.group_size > 1:
             group = int(inflated_groups(problem, outcome).max())
@@ -69,3 +70,11 @@ def _rank_reached(problem: Problem) -> int:
     # With independent columns, choosing them all is plain least squares.
     is_reached = (rows >= equations) & (equations < unit.shape[1])
     return int(np.where(is_reached, unit.rank, 0).max())
+
+
+def _signs_decide(problem: Problem, outcome: Outcome) -> bool:
+    """Whether no fit is exact on as many rows as the rank, as any would be without the signs."""
+    backend = problem.backend
+    counts = backend.to_host(backend.xp.count_nonzero(outcome.rows >= 0, axis=1))
+    is_exact = backend.to_host(outcome.residual) <= problem.precision
+    return not (is_exact & (counts >= problem.unit.rank)).any()

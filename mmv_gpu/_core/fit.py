@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from mmv_gpu._core.conjugate_fit import Effort, Guess, conjugate_fit, is_matrix_free
+from mmv_gpu._core.nonnegative_fit import Model, nonnegative_fit
 from mmv_gpu._core.problem import Problem
 from mmv_gpu._core.projection import row_scores
 from mmv_gpu._linalg.arrays import (
@@ -14,14 +15,12 @@ from mmv_gpu._linalg.arrays import (
     hermitian,
     identity,
     is_complex,
-    per_problem,
     real,
     rows_of,
     scatter,
     spread_groups,
     sum_groups,
 )
-from mmv_gpu._linalg.nonnegative import nonnegative_least_squares
 from mmv_gpu._linalg.operations import operation
 from mmv_gpu._linalg.signals import concentration
 from mmv_gpu._sensing.unit import UnitSensing
@@ -83,14 +82,11 @@ def fit_rows(problem: Problem, groups: Array, *, measures_spread: bool = False) 
     if not problem.nonnegative:
         return fit
     rows, live = rows_in_use(backend, groups, size)
-    answer, residual, ridge = fit.answer, fit.residual, ridge_at(backend, problem.ridge, rows)
-    if problem.sum_to_one or backend.to_host(xp.any(answer < 0)):
-        atoms = xp.where(live.mT, problem.unit.columns(rows), 0.0)
-        weights = sum_weights(problem, rows, live)
-        answer = nonnegative_least_squares(
-            backend, atoms, weights, problem.y, answer, ridge, terms.rounding
-        )
-        residual = problem.y - answer @ atoms
+    answer = fit.answer
+    residual = fit.residual
+    if problem.options.sum_to_one or backend.to_host(xp.any(answer < 0)):
+        model = Model.of(problem, rows, live)
+        answer, residual = nonnegative_fit(problem, model, answer, terms.rounding, rows.shape[1])
     used = sum_groups(backend, backend.sum_squares(answer, -2), size) > 0
     return _measured(backend, xp.where(used, groups, -1), answer, residual, blocks, terms)
 
@@ -143,14 +139,6 @@ def ridge_at(backend: Backend, ridge: Array | None, rows: Array) -> Array | floa
         return backend.take_along(ridge, rows)[:, None, None, :]
     picked = backend.take(ridge, backend.xp.reshape(rows, (-1,)))
     return backend.xp.reshape(picked, (rows.shape[0], 1, 1, -1))
-
-
-def sum_weights(problem: Problem, rows: Array, live: Array) -> Array | None:
-    """For `sum_to_one`, (B, C, 1, R): what a unit-scale 1 in the `live` `rows` (B, R) adds to S."""
-    if not problem.sum_to_one:
-        return None
-    weights = problem.unit.scale_at(rows) * per_problem(problem.y_scale)
-    return problem.backend.xp.where(live, weights, 0.0)
 
 
 @operation

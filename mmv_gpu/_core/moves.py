@@ -6,6 +6,7 @@ looks only between runs of moves, to drop the finished problems and to size the 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -164,8 +165,10 @@ class Moves:
         # Each phase takes one step more than it makes moves, to find that none is left.
         steps = int(additions.max()) + int(is_adding.any())
         table.reserve(int(np.where(is_adding, look.counts + steps, look.counts).max()) + 1)
+        first_full = min(int(np.where(is_adding, missing, steps).clip(0).min()), steps)
         for step, count in (
-            (self._add, steps),
+            (partial(self._add, may_be_full=False), first_full),
+            (partial(self._add, may_be_full=True), steps - first_full),
             (self._drop, int(drops.max())),
             (self._swap, run),
         ):
@@ -178,11 +181,14 @@ class Moves:
     def _has_prices(self) -> bool:
         return self._rules.prices is not None
 
-    def _add(self, table: Table, thresholds: Thresholds, progress: _Progress) -> _Progress:
+    def _add(
+        self, table: Table, thresholds: Thresholds, progress: _Progress, may_be_full: bool
+    ) -> _Progress:
         backend = self._backend
         rules = self._rules
         groups, gains = table.best_addition()
-        weakest = table.weakest(rules.fixed)[1]
+        # Only a full fit is judged by its weakest row, which may be dear to find.
+        weakest = table.weakest(rules.fixed)[1] if may_be_full else gains
         price = rules.least_gains(backend, thresholds, table.counts, table.misfit)
         adds, phase, misses = _decide_addition(
             backend,

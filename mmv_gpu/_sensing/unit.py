@@ -70,7 +70,9 @@ class UnitSensing(Sensing):
         backend = base.backend
         dtype = widest_dtype(backend, base.dtype)
         norms = cast(backend, base.column_norms(), real_dtype(backend, dtype))
-        return cls(base, 1 / nonzero_or_one(backend, norms), dtype)
+        # A column of zeros has a use under a sum, which should weigh it like the others.
+        largest = nonzero_or_one(backend, backend.xp.max(norms, axis=-1, keepdims=True))
+        return cls(base, 1 / backend.xp.where(norms == 0, largest, norms), dtype)
 
     @classmethod
     def from_columns(cls, backend: Backend, columns: Array) -> "UnitSensing":

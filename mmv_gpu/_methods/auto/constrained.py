@@ -1,215 +1,240 @@
-"""The last stage of a non-negative search: moves priced by the constrained fit itself.
+"""The exchange's moves, priced by the non-negative fit itself.
 
 The other stages price their moves without the constraints, and see at most the signs. That is
 enough unless the constraints bind, as they do when the columns are a library of similar spectra.
 """
 
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from mmv_gpu._core.conjugate_fit import is_matrix_free
-from mmv_gpu._core.fit import fit_rows
-from mmv_gpu._core.nonnegative_moves import Moves, Subset
-from mmv_gpu._core.nonnegative_search import (
-    FEW_TRIES,
-    forward_selection,
-    grown,
-    moves_bytes,
-    on_a_sample,
-    pruned,
-    swapped,
-)
+from mmv_gpu._core.constrained_table import ConstrainedTable, table_bytes
+from mmv_gpu._core.fit import fit_rows, rounding_ridge
+from mmv_gpu._core.moves import Moves
 from mmv_gpu._core.problem import Problem
-from mmv_gpu._linalg.arrays import HostArray, download, empty_slots_last, upload
-from mmv_gpu._methods.auto.multistart import FEW_GROUPS
+from mmv_gpu._core.rules import Start, Thresholds
+from mmv_gpu._linalg.arrays import HostArray, download, energy, padded
+from mmv_gpu._methods.auto.convex import affords_all_columns, rows_of_the_mean, with_slots_filled
+from mmv_gpu._methods.auto.exchange import DOUBLE, rules_for
+from mmv_gpu._methods.auto.pilot import while_it_wins
+from mmv_gpu._methods.auto.route import FEW_GROUPS, Stage
 from mmv_gpu._methods.auto.state import (
     Search,
     State,
-    better_of,
+    cheaper,
     fitted,
     in_memory,
+    judged,
     only_where,
     slots_of,
+    with_included,
 )
 from mmv_gpu._methods.auto.stop_rule import CLEAR
+from mmv_gpu.backend import Array, Backend
 
-_MOST_SELECTED = 128
-"""Rows; the cost of forward selection grows with up to their fourth power."""
+_MOST_MOVED = 128
+"""Rows; pricing a drop costs up to their fourth power."""
 _MOST_SWAPPED = 32
+"""Rows; pricing a swap costs their cube for each column."""
+_MOST_PAIRED = 8
+"""Rows; a pair costs two swaps' pricing for each, and among more a single swap nearly does."""
 _MANY_SIGNALS = 16
-_SWEEPS = {"fast": 1, "normal": 3, "thorough": 10}
+_SAMPLE = 256
+"""Signals that are enough to steer by."""
+_LEAST_GAIN = 1e-7
+"""The share of the misfit that is worth a swap."""
+_WINNING_SHARE = 0.998
+"""The optional stages look for a closer fit, and not for rows that were missed."""
+
+
+class Reach(NamedTuple):
+    """How far the moves look for a better fit."""
+
+    looks_ahead: bool = True  # whether rows are added beyond the count, and then dropped
+    most_swapped: int = _MOST_SWAPPED
+    most_paired: int = 0
+    samples: bool = True  # whether a sample of many signals steers them
+
+
+FORWARD = Reach(looks_ahead=False, most_swapped=0, samples=False)
+SWAPS = Reach(looks_ahead=False)
+PAIRS = Reach(looks_ahead=False, most_paired=_MOST_PAIRED)
 
 
 def within_constraints(search: Search, problem: Problem, state: State) -> State:
     """The constrained fits in `state`, improved where the constraints bind."""
-    if not problem.nonnegative:
+    if not problem.options.nonnegative:
         return state
-    most = int(search.criterion.limits(problem).most.max())
-    stage = partial(in_memory, moves_bytes(problem, min(most, _MOST_SELECTED)), _improve, search)
-    return only_where(_binds(search, problem, state), stage, problem, state)
+    binds = _binds(search, problem, state)
+    if search.effort == "greedy":
+        return only_where(binds, partial(_moved, search, _no_rows, FORWARD), problem, state)
+    state = only_where(binds, partial(improved, search), problem, state)
+    return with_slots_filled(search, problem, state)
+
+
+def improved(search: Search, problem: Problem, state: State) -> State:
+    """The best of the local minima near `state`, and near some other starts."""
+    is_sampled = sample_of(problem) is not problem
+    if is_sampled and search.criterion.finds_count:
+        state = _moved(search, _own_rows, Reach(most_swapped=0, samples=False), problem, state)
+    state = _moved(search, _own_rows, Reach(), problem, state)
+    is_coherent = not search.route.is_incoherent
+    if is_coherent and affords_all_columns(search, problem):
+        state = _moved(search, _convex_rows, SWAPS, problem, state)
+    optional = []
+    if not search.criterion.finds_count:
+        optional.append(("non-negative start", partial(_moved, search, _no_rows, Reach())))
+    if is_coherent and search.effort != "fast":
+        optional.append(("non-negative pairs", partial(_moved, search, _own_rows, PAIRS)))
+    for name, run in optional:
+        stage = Stage(name, CLEAR, _work(search, problem), winning_share=_WINNING_SHARE)
+        is_open = problem.backend.to_host(state.fit.misfit) > search.criterion.enough
+        state = while_it_wins(search, stage, run, is_open, problem, state)
+    if is_sampled:
+        state = _moved(search, _own_rows, Reach(samples=False), problem, state)
+    return judged(search, problem, state.fit)
 
 
 def _binds(search: Search, problem: Problem, state: State) -> HostArray:
     """(B,): whether the constraints may call for other rows than these."""
-    backend, criterion, fit = problem.backend, search.criterion, state.fit
+    backend = problem.backend
+    criterion = search.criterion
+    options = problem.options
+    fit = state.fit
     misfit, counts, weakest, gain = download(backend, fit.misfit, fit.counts, fit.weakest, fit.gain)
     most = criterion.limits(problem).most
     is_open = (misfit > criterion.enough) & ~search.interrupted[problem.positions]
-    is_open &= (most > len(problem.include)) & ~is_matrix_free(problem, counts)
-    if problem.sum_to_one or search.effort == "thorough" or not is_open.any():
-        return np.asarray(is_open | (problem.sum_to_one & (counts == 0)))
+    is_open &= (most > len(options.include)) & (counts * options.group_size <= _MOST_MOVED)
+    is_open &= ~is_matrix_free(problem, counts)
+    if options.sum_to_one or search.effort == "thorough" or not is_open.any():
+        return np.asarray(is_open | (options.sum_to_one & (counts == 0)))
     unconstrained = fit_rows(problem._replace(nonnegative=False), fit.groups).misfit
     free = backend.xp.mean(criterion.free_samples(problem, fit.counts), axis=1)
     price = criterion.price(problem, fit.counts, fit.misfit)
     excess, free, price = download(backend, fit.misfit - unconstrained, free, price)
     # Noise alone would cost half of this, even if every true entry were zero.
-    binds = excess * free > counts * problem.group_size * misfit
+    binds = excess * free > counts * options.group_size * misfit
     if problem.sparsity is not None:  # the fit has had no use for a row, and another is wanted
         binds |= (counts < most) & (gain > price)
     # Less than that may decide between similar columns, or between rows that only fit noise.
-    is_close = ~problem.unit.is_incoherent | (problem.groups <= FEW_GROUPS)
+    is_close = not search.route.is_incoherent or problem.groups <= FEW_GROUPS
     is_close = is_close | ((weakest < price) & (problem.y.shape[2] >= _MANY_SIGNALS))
     is_unclear = (state.verdict > CLEAR) | (weakest < 4 * np.maximum(excess, gain))
     return np.asarray(is_open & (binds | (is_close & is_unclear)))
 
 
-def _improve(search: Search, problem: Problem, state: State) -> State:
-    backend, criterion, size = problem.backend, search.criterion, problem.group_size
-    moves, most = Moves(problem, search.monitor.pulse), criterion.limits(problem).most
-    starts = [_packed(backend.to_host(slots_of(problem, state.fit)))]
-    cost = partial(_cost, search, problem)
-    if not criterion.finds_count:
-        most = np.minimum(most, _MOST_SELECTED // size)
-        for flag in (False, True):
-            *_, last = forward_selection(moves, most, criterion.enough, by_correlation=flag)
-            starts.append(last.groups)
-    best = _best(search, moves, [], starts)
-    if criterion.finds_count:
-        best = grown(moves, best, cost, _MOST_SELECTED // size + 1)
-    groups = _packed(_with_swaps(search, moves, on_a_sample(moves), best).groups)
-    if criterion.finds_count and groups.shape[1] * size <= _MOST_SWAPPED:
-        groups = pruned(moves, moves.fit(groups), cost).groups
-    old, new = state.fit, fitted(problem, backend.asarray(_packed(groups)), state.fit.gain)
-    if problem.sum_to_one:  # which no fit without rows can meet
-        old = old._replace(misfit=backend.xp.where(old.counts == 0, backend.xp.inf, old.misfit))
-    return better_of(search, problem, state._replace(fit=old), state._replace(fit=new))
+def _most_moved(search: Search, problem: Problem) -> HostArray:
+    """(B or 1,): the groups that the moves may end with."""
+    options = problem.options
+    limit = max(_MOST_MOVED // options.group_size, len(options.include), 1)
+    return np.minimum(search.criterion.limits(problem).most, limit)
 
 
-def _cost(search: Search, problem: Problem, groups: HostArray, misfits: HostArray) -> HostArray:
-    """(..., B), of (..., B, W) `groups` and their `misfits`, all on the host."""
+def _work(search: Search, problem: Problem) -> float:
+    """For one problem: a move for each of R rows, priced by R² entries for each column."""
+    _, channels, signals, _ = problem.y.shape
+    rows = int(_most_moved(search, problem).max()) * problem.options.group_size
+    return float(channels * signals * rows**3 * problem.sensing.shape[1])
+
+
+# The starts: (B, W) groups that begin with the included ones
+
+Origin = Callable[[Search, Problem, State], Array]
+
+
+def _own_rows(_search: Search, problem: Problem, state: State) -> Array:
+    return slots_of(problem, state.fit)
+
+
+def _no_rows(_search: Search, problem: Problem, _state: State) -> Array:
+    return no_rows(problem)
+
+
+def no_rows(problem: Problem) -> Array:
     backend = problem.backend
-    counts, misfits = (
-        backend.asarray((groups >= 0).sum(axis=-1)),
-        upload(backend, misfits, problem.y),
+    return with_included(problem, backend.xp.full((problem.batch, 1), -1, device=backend.device))
+
+
+def _convex_rows(search: Search, problem: Problem, _state: State) -> Array:
+    return rows_of_the_mean(search, problem)
+
+
+# The moves
+
+
+def _moved(search: Search, origin: Origin, reach: Reach, problem: Problem, state: State) -> State:
+    """The better of `state` and the local minimum that the moves reach from an `origin`."""
+
+    def in_one_part(search: Search, part: Problem, state: State) -> State:
+        groups = origin(search, part, state)
+        sample = sample_of(part) if reach.samples else part
+        steering = search
+        if sample is not part and search.criterion.finds_count:  # which takes all the signals
+            counts = part.backend.xp.count_nonzero(slots_of(part, state.fit) >= 0, axis=1)
+            criterion = search.criterion.with_sparsity(part, part.backend.to_host(counts))
+            steering = search._replace(criterion=criterion)
+        table = ConstrainedTable(sample, groups, reach.most_swapped, reach.most_paired)
+        # Looking ahead may also lead to a worse minimum, so the nearest is kept first.
+        known = slots_of(part, state.fit)
+        for looks_ahead in (False, True) if reach.looks_ahead else (False,):
+            moves, thresholds = moves_for(steering, sample, groups, looks_ahead)
+            moves.to_a_minimum(table, thresholds)
+            is_new = _differ(part.backend, table.groups, known)
+            known = table.groups
+            state = _or_these(search, part, state, known, is_new)
+        return state
+
+    each = table_bytes(problem, int(_most_moved(search, problem).max()), reach.most_paired)
+    return in_memory(each, in_one_part, search, problem, state)
+
+
+def _differ(backend: Backend, groups: Array, others: Array) -> HostArray:
+    """(B,): whether two (B, ·) sets of groups do."""
+    width = max(groups.shape[1], others.shape[1])
+    first, second = (
+        backend.to_host(padded(backend, one, width, fill=-1)) for one in (groups, others)
     )
-    return backend.to_host(search.criterion.cost(problem, counts, misfits))
+    return np.asarray((np.sort(first) != np.sort(second)).any(axis=1))
 
 
-def constrained_path(
-    search: Search, problem: Problem, last: State, groups: HostArray, misfits: HostArray
-) -> tuple[HostArray, HostArray]:
-    """A path's groups (B, L + 1, L) and misfits, made those of good constrained fits.
+def _or_these(
+    search: Search, problem: Problem, state: State, groups: Array, where: HostArray
+) -> State:
+    """The better of `state` and the fits on the (B, W) `groups`, in the problems `where` (B,)."""
+    backend = problem.backend
 
-    Each count takes the best of the unconstrained path's groups, the count before with one more,
-    and two greedy paths. Swaps follow where the signs bind and the rows are more than noise.
-    """
-    if not problem.nonnegative:
-        return groups, misfits
-    fixed = len(problem.include)
-    moves, groups, misfits = Moves(problem, search.monitor.pulse), groups.copy(), misfits.copy()
-    sample = on_a_sample(moves)
-    searches = problem.sum_to_one or not problem.unit.is_incoherent.all()
-    if not searches:
-        last = last._replace(fit=fitted(problem, last.fit.groups, last.fit.gain))
-        searches = bool(_binds(search, problem, last).any())
-    most = search.criterion.limits(problem).most
-    steps = np.minimum(most, _MOST_SELECTED // problem.group_size) * searches
-    # "dominant" judges rows by what the late ones gain, so every count needs the whole search.
-    effort = "thorough" if problem.dominant else search.effort
-    source = sample if problem.dominant else moves
-    greedy = [
-        [one.groups for one in forward_selection(source, steps, 0, by_correlation=flag)]
-        for flag in (() if effort == "fast" else (False, True))
-    ]
-    shares, needed = _significance(search, problem, misfits)
+    def better(part: Problem, state: State) -> State:
+        old = state.fit
+        new = fitted(part, backend.take(groups, backend.asarray(np.flatnonzero(where))), old.gain)
+        if part.options.sum_to_one:  # which no fit without rows can meet
+            old = old._replace(misfit=backend.xp.where(old.counts == 0, backend.xp.inf, old.misfit))
+        return state._replace(fit=cheaper(search, part, old, new)[0])
 
-    best = moves.fit(np.tile(problem.include or (-1,), (problem.batch, 1)))
-    groups[:, : fixed + 1] = _widened(best.groups, groups.shape[2])[:, None]
-    misfits[:, : fixed + 1], has_gained = best.misfit[:, None], True
-    for count in range(fixed + 1, groups.shape[1]):
-        unconstrained = moves.fit(_packed(groups[:, count]))
-        binds = effort == "thorough" or problem.sum_to_one or _has_zeros(problem, unconstrained)
-        matters = effort == "thorough" or has_gained or count <= needed
-        starts = [path[min(count - fixed, len(path) - 1)] for path in greedy]
-        if binds and count <= steps.max():
-            before = best if sample is moves else sample.fit(best.groups)
-            if matters:
-                group = sample.best_addition(before, before.misfit, FEW_TRIES)
-            else:
-                group = sample.most_correlated(before)
-            if group.max() < 0 and sample is moves:  # `best` is the optimum over all the columns
-                groups[:, count:] = groups[:, count - 1, None]
-                misfits[:, count:] = best.misfit[:, None]
-                break
-            starts.append(_packed(np.column_stack([best.groups, group])))
-        best = _best(search, moves, [unconstrained, best], starts)
-        if effort == "fast":  # swaps win back at most what the signs cost, which may be noise
-            binds = bool((misfits[:, count] < shares[:, count - 1] * best.misfit).any())
-        if searches and binds and matters:
-            best = _with_swaps(search, moves, sample, best)
-        groups[:, count], misfits[:, count] = _widened(best.groups, groups.shape[2]), best.misfit
-        has_gained = bool((best.misfit < shares[:, count - 1] * misfits[:, count - 1]).any())
-    if problem.sum_to_one and not fixed:  # one row stands in for none
-        groups[:, 0], misfits[:, 0] = groups[:, 1], np.maximum(misfits[:, 1], 1)
-    return groups, misfits
+    return only_where(where, better, problem, state)
 
 
-def _significance(search: Search, problem: Problem, misfits: HostArray) -> tuple[HostArray, int]:
-    """For each row of a path, the share of the misfit (B, L) that it would leave if it fitted noise
-    unusually well; and the largest count that the (B, L + 1) `misfits` call for by that measure."""
-    kind, prices = search.criterion.prices(problem)
-    shares = 1 - problem.backend.to_host(prices)[kind, : misfits.shape[1] - 1].astype(np.float64)
-    by_noise = np.cumprod(np.pad(shares, ((0, 0), (1, 0)), constant_values=1), axis=1)
-    return shares, int((misfits / by_noise.clip(np.finfo(float).tiny)).argmin(axis=1).max())
+def moves_for(
+    search: Search, problem: Problem, groups: Array, looks_ahead: bool
+) -> tuple[Moves, Thresholds]:
+    """The exchange's own rules, for a `ConstrainedTable` on (B, W) `groups`."""
+    backend = problem.backend
+    total = energy(backend, problem.y) + problem.outside
+    start = Start(groups[:, None, :], None, problem.y, total, None)
+    precision = DOUBLE._replace(resolution=rounding_ridge(problem), least_gain=_LEAST_GAIN)
+    lookahead = None if looks_ahead else np.zeros((1, 1), np.int64)
+    rules = rules_for(search, problem, start, precision, lookahead)
+    rules = rules._replace(most=_most_moved(search, problem))
+    return Moves(backend, rules, search.monitor.pulse), rules.on_device(backend, start)
 
 
-def _has_zeros(problem: Problem, subset: Subset) -> bool:
-    """Whether the signs hold an entry at zero. If none, the fit is the unconstrained one."""
-    is_positive = problem.backend.to_host(problem.backend.xp.all(subset.answer > 0, axis=(1, 2)))
-    return bool(is_positive.sum() < (subset.groups >= 0).sum() * problem.group_size)
-
-
-def _with_swaps(search: Search, moves: Moves, sample: Moves, subset: Subset) -> Subset:
-    groups = _packed(subset.groups)
-    if groups.shape[1] * moves.problem.group_size > _MOST_SWAPPED:
-        return subset
-    return _best(search, moves, [subset], [swapped(sample, groups, _SWEEPS[search.effort])])
-
-
-def _best(search: Search, moves: Moves, fits: list[Subset], others: list[HostArray]) -> Subset:
-    """Each problem's fit of least cost, among `fits` and those on the (B, ·) groups of `others`."""
-    width = max(groups.shape[1] for groups in [*(fit.groups for fit in fits), *others])
-    distinct = {np.sort(_widened(fit.groups, width)).tobytes(): fit for fit in fits}
-    for groups in others:
-        if (key := np.sort(_widened(groups, width)).tobytes()) not in distinct:
-            distinct[key] = moves.fit(groups)
-    fits = list(distinct.values())
-    groups = np.array([_widened(fit.groups, width) for fit in fits])
-    misfits = np.array([fit.misfit for fit in fits])
-    best = _cost(search, moves.problem, groups, misfits).argmin(axis=0)
-    if (best == best[0]).all():
-        return fits[int(best[0])]
-    return moves.fit(_packed(groups[best, np.arange(len(best))]))
-
-
-def _widened(groups: HostArray, width: int) -> HostArray:
-    wide = np.full((len(groups), width), -1)
-    wide[:, : groups.shape[1]] = groups
-    return wide
-
-
-def _packed(groups: HostArray) -> HostArray:
-    """(B, ·) `groups` with the empty slots last, and as few of them as can be."""
-    groups = empty_slots_last(groups)
-    return groups[:, : max(int((groups >= 0).sum(axis=1).max()), 1)]
+def sample_of(problem: Problem) -> Problem:
+    """Some of the signals, if they are many; the golden ratio avoids an image's stripes."""
+    signals = problem.y.shape[2]
+    if signals <= 2 * _SAMPLE:
+        return problem
+    places = np.unique((np.arange(_SAMPLE) * 0.6180339887 % 1 * signals).astype(np.int64))
+    y = problem.backend.take(problem.y, problem.backend.asarray(places), axis=2)
+    return problem._replace(y=y, outside=problem.outside * len(places) / signals)

@@ -6,7 +6,7 @@ from mmv_gpu._core.fit import Fit
 from mmv_gpu._core.problem import Problem
 from mmv_gpu._linalg.arrays import hermitian, nonzero_or_one
 from mmv_gpu._linalg.signals import principal_signals, rounding_energy
-from mmv_gpu._methods.auto.state import Search, fitted
+from mmv_gpu._methods.auto.state import Search, fitted, slots_of
 from mmv_gpu._sensing.base import multiply
 
 _EIGENVALUE_COST = 12
@@ -37,7 +37,7 @@ def widened(problem: Problem, narrow: Problem, fit: Fit) -> Fit:
     """The fit to all signals on the rows of a `fit` to the `narrow` ones."""
     backend = problem.backend
     if problem.nonnegative or backend.to_host(fit.misfit).min() < _LEAST_MISFIT:
-        return fitted(problem, fit.groups, fit.gain)
+        return fitted(problem, slots_of(problem, fit), fit.gain)
     # Each signal is a mixture of the orthogonal narrow ones, and its answer the same of theirs.
     energies = nonzero_or_one(backend, backend.sum_squares(narrow.y, -1))
     mixture = hermitian(backend, narrow.y / energies[..., None]) @ fit.answer

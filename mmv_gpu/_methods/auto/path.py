@@ -8,7 +8,7 @@ from mmv_gpu._core.fit import Fit
 from mmv_gpu._core.problem import Problem
 from mmv_gpu._core.rules import packed
 from mmv_gpu._linalg.arrays import HostArray
-from mmv_gpu._methods.auto.constrained import constrained_path
+from mmv_gpu._methods.auto.constrained_path import constrained_path
 from mmv_gpu._methods.auto.exchange import Pass, exchange_bytes, select_rows
 from mmv_gpu._methods.auto.narrowing import narrowed
 from mmv_gpu._methods.auto.pilot import while_it_wins
@@ -79,7 +79,7 @@ def whole_path(search: Search, problem: Problem) -> Fit:
         groups = _first_slots(search, problem, last.fit)
     else:
         traced = _with_searched_counts(search, narrow, *trace(search, narrow, last.fit))
-        groups = constrained_path(search, problem, last, *traced)[0][0, 1:]
+        groups = constrained_path(search, problem, *traced)[0][0, 1:]
     fits = fitted(problem.take(np.zeros(len(groups), np.int64)), backend.asarray(groups))
     return taken(backend, fits, _running_best(backend.to_host(fits.misfit)))
 
@@ -146,7 +146,7 @@ def _dominant_rows(search: Search, along: Search, problem: Problem, _: State) ->
     lengths = np.broadcast_to(along.criterion.limits(problem).most, problem.batch)
     along, narrow = narrowed(along, problem._replace(sparsity=lengths))
     last = find_rows(along, narrow)
-    groups, misfits = constrained_path(along, problem, last, *trace(along, narrow, last.fit))
+    groups, misfits = constrained_path(along, problem, *trace(along, narrow, last.fit))
     logs = np.log(np.maximum(misfits, along.criterion.enough))
     samples = search.criterion.limits(problem).samples.max(axis=1) / problem.group_size
     counts = _count_by_slope(logs, fixed, lengths, np.broadcast_to(samples, problem.batch))

@@ -8,6 +8,7 @@ import numpy as np
 from mmv_gpu._core.problem import Problem
 from mmv_gpu._methods.auto.bayes import bayes_bytes, expectation_propagation, sparse_bayes
 from mmv_gpu._methods.auto.constrained import within_constraints
+from mmv_gpu._methods.auto.convex import convex_or_else, lies_in_tall_range
 from mmv_gpu._methods.auto.multistart import eliminate_backward, multistart, shift_rows
 from mmv_gpu._methods.auto.narrowing import narrowed, widened
 from mmv_gpu._methods.auto.opening import opening
@@ -21,13 +22,16 @@ from mmv_gpu._methods.auto.whitened import whitened_starts
 
 
 def search_afresh(search: Search, problem: Problem) -> State:
+    """The best fits for a unit-scale `problem`, within its constraints."""
+    return convex_or_else(search, problem, partial(_searched, search))
+
+
+def _searched(search: Search, problem: Problem) -> State:
     """`find_rows` on as few signals as will do, and then the fit to all of them."""
     search, narrow = narrowed(search, problem)
     state = find_rows(search, narrow)
     if narrow is not problem:
         state = state._replace(fit=widened(problem, narrow, state.fit))
-    if search.effort == "greedy" and not problem.options.sum_to_one:
-        return state
     return within_constraints(search, problem, state)
 
 
@@ -95,10 +99,7 @@ def _or_all_columns(search: Search, problem: Problem, state: State) -> State:
     n = problem.sensing.shape[1]
     if problem.options.dominant or problem.measurements <= n:
         return state
-    measurements = problem.measurements if problem.samples is None else problem.samples.max(axis=1)
-    limits = search.criterion.limits(problem)
-    is_in_range = (limits.ranks == n).all(axis=1) & (limits.samples == n).all(axis=1)
-    wanted = is_in_range & (measurements > n) & (limits.noise == 0) & (state.verdict > FINISHED)
+    wanted = lies_in_tall_range(search.criterion, problem) & (state.verdict > FINISHED)
     if not wanted.any():
         return state
     wanted &= problem.backend.to_host(state.fit.counts) <= len(problem.options.include)

@@ -1,0 +1,340 @@
+"""The non-negative fit on all the columns. Where it has few enough rows, it is the answer."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from mmv_gpu._core.conjugate_fit import is_matrix_free
+from mmv_gpu._core.fit import Fit, ridge_at, rounding_ridge, rows_in_use
+from mmv_gpu._core.nonnegative_fit import Model, Sum, nonnegative_fit
+from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.rules import packed
+from mmv_gpu._linalg.arrays import (
+    HostArray,
+    at_least,
+    download,
+    energy,
+    item_bytes,
+    per_problem,
+    scatter,
+    spans,
+    sum_groups,
+)
+from mmv_gpu._linalg.nonnegative import active_set, pivoting_workspace
+from mmv_gpu._linalg.operations import is_compiled
+from mmv_gpu._methods.auto.count import Criterion
+from mmv_gpu._methods.auto.state import (
+    Search,
+    State,
+    cheaper,
+    fitted,
+    joined,
+    only_where,
+    slots_of,
+    taken,
+    with_included,
+)
+from mmv_gpu._methods.auto.stop_rule import FINISHED, UNSETTLED
+from mmv_gpu._sensing.base import BLOCK_ENTRIES, multiply
+from mmv_gpu.backend import Array
+
+_FEW_COLUMNS = 512
+"""Their Gram matrix costs no more than a search's steps from Python."""
+_COLUMNS_FOR_A_SIGNAL = 64
+"""A search makes about so many products with Φ for each signal,"""
+_COLUMNS_FOR_A_ROW = 4
+"""and so many for each row."""
+_MOST_COLUMNS = 4096
+_MOST_FILLS = 100
+_LEAST_GAIN = 1e-9
+"""The share of the misfit that is worth a further filling of the empty slots."""
+_MOST_INFLATION = 1e3
+"""Of a column's variance by the others. Beyond it noise decides the unconstrained fit's signs."""
+_STRIDE = 8
+"""Each sample of the signals takes one in so many of the next."""
+
+
+def convex_or_else(
+    search: Search, problem: Problem, otherwise: Callable[[Problem], State]
+) -> State:
+    """The convex optimum where that is the answer, and what `otherwise` finds elsewhere."""
+    options = problem.options
+    state = None
+    if options.nonnegative and search.effort != "greedy":
+        has_choice = search.criterion.limits(problem).most.max() > len(options.include)
+        if search.criterion.finds_count:
+            state = _exact_on_the_simplex(search, problem)
+        elif has_choice and affords_all_columns(search, problem):
+            state = convex_optimum(search, problem)
+    if state is None:
+        return otherwise(problem)
+    return only_where(state.verdict != FINISHED, lambda part, _: otherwise(part), problem, state)
+
+
+def _exact_on_the_simplex(search: Search, problem: Problem) -> State | None:
+    """With no count given: an exact fit on a tall Φ, which leaves no noise to judge rows by.
+
+    It is no coincidence that such a fit also meets the sum, so all of its rows are needed.
+    """
+    if problem.sparsity is not None or not problem.options.sum_to_one:
+        return None
+    criterion = search.criterion
+    is_in_range = lies_in_tall_range(criterion, problem)
+    search = search._replace(criterion=criterion.with_sparsity(problem, np.full(1, problem.groups)))
+    state = convex_optimum(search, problem) if is_in_range.any() else None
+    if state is None:
+        return None
+    is_exact = is_in_range & (problem.backend.to_host(state.fit.misfit) <= criterion.enough)
+    return state._replace(verdict=np.where(is_exact, state.verdict, UNSETTLED))
+
+
+def lies_in_tall_range(criterion: Criterion, problem: Problem) -> HostArray:
+    """(B or 1,): whether Y lies in the range of independent columns that are fewer than M."""
+    n = problem.sensing.shape[1]
+    measurements = problem.measurements if problem.samples is None else problem.samples.max(axis=1)
+    limits = criterion.limits(problem)
+    is_in_range = (limits.ranks == n).all(axis=1) & (limits.samples == n).all(axis=1)
+    return np.asarray(is_in_range & (measurements > n) & (limits.noise == 0))
+
+
+def rows_of_the_mean(search: Search, problem: Problem) -> Array:
+    """(B, W): the groups of the convex optimum for the signals' mean, in which no row cancels."""
+    signals = problem.y.shape[2]
+    mean = problem._replace(y=problem.backend.xp.sum(problem.y, axis=2, keepdims=True) / signals)
+    x, residual = _fit_on_all(mean, _all_columns(mean), _most_free(search, problem))
+    return _in_slots(mean, _used_groups(mean, x), x, residual).groups
+
+
+def affords_all_columns(search: Search, problem: Problem) -> bool:
+    """Whether their Gram matrix costs less than a search."""
+    most = search.criterion.limits(problem).usual
+    m, n = problem.sensing.shape
+    sharing = problem.y.shape[2] * (problem.batch if problem.unit.shared else 1)
+    rows = int(most.max()) * problem.options.group_size
+    repaid = max(_FEW_COLUMNS, _COLUMNS_FOR_A_SIGNAL * sharing, _COLUMNS_FOR_A_ROW * rows)
+    return bool(n <= min(repaid, _MOST_COLUMNS) and m * n <= BLOCK_ENTRIES)
+
+
+def convex_optimum(search: Search, problem: Problem) -> State | None:
+    """`FINISHED` where the optimum has few enough groups, and else `UNSETTLED`; None if nowhere."""
+    is_found = np.zeros(problem.batch, bool)
+    fits = []
+    for span in spans(problem.batch, search.monitor.memory // (2 * _bytes_each(search, problem))):
+        is_in_span = np.zeros(problem.batch, bool)
+        is_in_span[span] = True
+        fit, is_found[span] = _where_few(search, problem.select(is_in_span))
+        if fit is not None:
+            fits.append(fit)
+    if not fits:
+        return None
+    fit = fits[0] if len(fits) == 1 else joined(problem.backend, fits)
+    found = problem.select(is_found)
+    search.count_step(found, fit.residual)
+    is_empty = problem.backend.to_host(fit.counts) == len(problem.options.include)
+    search.iterations[found.positions[is_empty]] = 0
+    if (
+        not is_found.all()
+    ):  # the others get a neighbour's fit, to stand in until they have their own
+        fit = taken(problem.backend, fit, np.maximum(np.cumsum(is_found) - 1, 0))
+    return State(fit, np.where(is_found, FINISHED, UNSETTLED))
+
+
+def _bytes_each(search: Search, problem: Problem) -> int:
+    _, channels, signals, m = problem.y.shape
+    n = problem.sensing.shape[1]
+    entries = signals * (4 * n + 3 * m)
+    if not problem.unit.shared:
+        entries += 2 * n * (m + n)
+    if not is_compiled(problem.backend, active_set):
+        entries += pivoting_workspace(n, signals, _most_free(search, problem))
+    return int(channels * entries * item_bytes(problem.backend, problem.y.dtype))
+
+
+def _where_few(search: Search, problem: Problem) -> tuple[Fit | None, HostArray]:
+    """The optima that have few enough groups, and (B,) where they are.
+
+    All the signals need at least the rows that some do, so small samples of them go first.
+    """
+    is_open = np.ones(problem.batch, bool)
+    stride = 1
+    while problem.y.shape[2] > stride:
+        stride *= _STRIDE
+    model = _all_columns(problem)
+    while True:
+        search.monitor.pulse()
+        sample = problem._replace(y=problem.y[:, :, ::stride, :])
+        x, residual = _fit_on_all(sample, model, _most_free(search, problem))
+        is_used = _used_groups(problem, x)
+        room = search.criterion.limits(problem).most - len(problem.options.include)
+        has_room = np.count_nonzero(is_used, axis=1) <= room
+        if search.criterion.enough > problem.precision**2:  # a `tol` may be met with fewer rows
+            misfit = energy(problem.backend, residual) + problem.outside
+            has_room &= (stride > 1) | (problem.backend.to_host(misfit) > search.criterion.enough)
+        is_open[is_open] = has_room
+        if not is_open.any():
+            return None, is_open
+        problem = problem.select(has_room)
+        if stride == 1:
+            break
+        stride //= _STRIDE
+        if not (has_room.all() or problem.unit.shared):
+            model = _all_columns(problem)
+    if not has_room.all():
+        places = problem.backend.asarray(np.flatnonzero(has_room))
+        x = problem.backend.take(x, places)
+        residual = problem.backend.take(residual, places)
+    fit = _in_slots(problem, is_used[has_room], x, residual)
+    return _without_idle_rows(search, problem, fit), is_open
+
+
+def _fit_on_all(problem: Problem, model: Model, most_free: int) -> tuple[Array, Array]:
+    """From the unconstrained fit where that tells the signs, and else from zero."""
+    backend = problem.backend
+    m, n = problem.sensing.shape
+    start = None
+    if n <= min(m, most_free):
+        root = backend.inverse_cholesky(model.gram)
+        if backend.to_host(backend.xp.all(backend.sum_squares(root, -2) < _MOST_INFLATION)):
+            start = multiply(backend, problem.y, model.atoms.mT @ root.mT @ root)
+    return nonnegative_fit(problem, model, start, rounding_ridge(problem), most_free)
+
+
+def _most_free(search: Search, problem: Problem) -> int:
+    """The rows at which a signal is given up. Some of those on the way leave again."""
+    m, n = problem.sensing.shape
+    rows = int(search.criterion.limits(problem).most.max()) * problem.options.group_size
+    independent = n if problem.ridge is not None else m + 2  # the sum's, and one that is entering
+    return min(rows + rows // 4 + 8, independent, n)
+
+
+def _all_columns(problem: Problem) -> Model:
+    backend = problem.backend
+    xp = backend.xp
+    shape = (problem.unit.scale.shape[0], problem.sensing.shape[1])
+    rows = xp.broadcast_to(xp.arange(shape[1], device=backend.device), shape)
+    return Model.of(problem, rows, rows[:, None, None, :] >= 0)
+
+
+def _used_groups(problem: Problem, x: Array) -> HostArray:
+    """(B, groups): those that are more than rounding in `x` (B, C, J, N), and are not included."""
+    backend = problem.backend
+    is_used = backend.xp.any(x > rounding_ridge(problem) / 4, axis=(1, 2))
+    is_used = np.array(backend.to_host(is_used))
+    if problem.options.group_size > 1:
+        is_used = is_used.reshape(problem.batch, problem.groups, -1).any(axis=2)
+    is_used[:, list(problem.options.include)] = False
+    return is_used
+
+
+def _in_slots(problem: Problem, is_used: HostArray, x: Array, residual: Array) -> Fit:
+    backend = problem.backend
+    xp = backend.xp
+    counts = np.count_nonzero(is_used, axis=1)
+    width = max(int(counts.max()), 0 if problem.options.include else 1)
+    others = np.full((problem.batch, width), -1)
+    others[np.arange(width) < counts[:, None]] = np.flatnonzero(is_used) % problem.groups
+    groups = with_included(problem, backend.asarray(others))
+    rows, is_live = rows_in_use(backend, groups, problem.options.group_size)
+    answer = xp.where(is_live, backend.take_along(x, rows[:, None, None, :]), 0.0)
+    misfit = energy(backend, residual) + problem.outside
+    if problem.ridge is not None:
+        misfit += energy(backend, xp.sqrt(ridge_at(backend, problem.ridge, rows)) * answer)
+    # No search follows, so a group's own energy will do for its loss.
+    losses = sum_groups(backend, backend.sum_squares(answer, -2), problem.options.group_size)
+    slots = xp.arange(groups.shape[1], device=backend.device)
+    may_leave = (groups >= 0) & (slots >= len(problem.options.include))
+    losses = xp.where(may_leave, losses, 0.0)
+    return Fit(
+        groups=groups,
+        answer=answer,
+        residual=residual,
+        losses=losses,
+        counts=backend.asarray(counts + len(problem.options.include)),
+        misfit=misfit,
+        weakest=xp.min(xp.where(may_leave, losses, xp.inf), axis=1),
+        total=xp.sum(losses, axis=1),
+        spread=xp.ones_like(misfit),
+        gain=xp.zeros_like(misfit),
+    )
+
+
+def _without_idle_rows(search: Search, problem: Problem, fit: Fit) -> Fit:
+    """An exact fit may hold rows that only fit the data's own rounding."""
+    backend = problem.backend
+    enough = search.criterion.enough
+    # A row's loss is its energy times its squared distance from the others, at least `rounding`.
+    may_idle = (fit.misfit <= enough) & (fit.weakest * rounding_ridge(problem) <= enough)
+
+    def pruned(part: Problem, state: State) -> State:
+        """Without all the idle rows, or where they stand in for each other, the weakest."""
+        old = fitted(part, slots_of(part, state.fit))
+        is_idle = old.misfit[:, None] + old.losses <= enough
+        best = state.fit
+        for goes in (is_idle & (old.losses == old.weakest[:, None]), is_idle):
+            groups = slots_of(part, old._replace(groups=backend.xp.where(goes, -1, old.groups)))
+            best = cheaper(search, part, best, fitted(part, groups))[0]
+        goes_on = (best.counts < state.fit.counts) & (best.misfit + best.weakest <= enough)
+        return State(best, np.where(backend.to_host(goes_on), UNSETTLED, FINISHED))
+
+    state = State(fit, np.where(backend.to_host(may_idle), UNSETTLED, FINISHED))
+    while (is_open := state.verdict == UNSETTLED).any():
+        state = only_where(is_open, pruned, problem, state)
+    return state.fit
+
+
+def with_slots_filled(search: Search, problem: Problem, state: State) -> State:
+    """Where a fit has fewer rows than it may, the active-set method goes on with many at a time.
+
+    It ends with a full count or at the convex optimum, and needs no N×N matrix.
+    """
+    backend = problem.backend
+    criterion = search.criterion
+    if criterion.finds_count:
+        return state
+    most = criterion.limits(problem).most
+    is_open = ~search.interrupted[problem.positions]
+    before = np.inf
+    for _ in range(_MOST_FILLS):
+        taken_slots = backend.xp.count_nonzero(slots_of(problem, state.fit) >= 0, axis=1)
+        misfit, counts = download(backend, state.fit.misfit, taken_slots)
+        is_open &= (counts < most) & (misfit > criterion.enough) & ~is_matrix_free(problem, counts)
+        is_open &= misfit < (1 - _LEAST_GAIN) * before
+        if not is_open.any():
+            break
+        before = misfit
+        state = only_where(is_open, partial(_filled, search), problem, state)
+    return state
+
+
+def _filled(search: Search, problem: Problem, state: State) -> State:
+    """With the groups that most call for positive entries, at most doubling the count."""
+    backend = problem.backend
+    xp = backend.xp
+    search.monitor.pulse()
+    own = slots_of(problem, state.fit)
+    counts = backend.to_host(xp.count_nonzero(own >= 0, axis=1))
+    room = np.minimum(search.criterion.limits(problem).most - counts, np.maximum(counts, 8))
+    excess = at_least(backend, _excess(problem, state.fit), 0.0)
+    scores = sum_groups(backend, backend.sum_squares(excess, -2), problem.options.group_size)
+    scores = xp.where(scatter(backend, own >= 0, own, own >= 0, problem.groups), 0.0, scores)
+    best = backend.top_indices(scores, int(room.max()))
+    is_taken = backend.asarray(np.arange(best.shape[1]) < room[:, None])
+    best = xp.where(is_taken & (backend.take_along(scores, best) > 0), best, -1)
+    groups = packed(backend, xp.concat([own, best], axis=1), int((counts + room).max()))
+    fit = cheaper(search, problem, state.fit, fitted(problem, groups, state.fit.gain))[0]
+    return state._replace(fit=fit)
+
+
+def _excess(problem: Problem, fit: Fit) -> Array:
+    """(B, C, J, N): of the columns' correlations with the residual, over the sum's multiplier."""
+    backend = problem.backend
+    correlations = problem.unit.adjoint(fit.residual)
+    prescribed = Sum.of(problem)
+    if prescribed is None:
+        return correlations
+    rows, _ = rows_in_use(backend, slots_of(problem, fit), problem.options.group_size)
+    descent = backend.take_along(correlations, rows[:, None, None, :])
+    descent = descent - ridge_at(backend, problem.ridge, rows) * fit.answer
+    multiplier = backend.xp.sum(fit.answer * descent, axis=-1, keepdims=True)
+    return correlations - multiplier / per_problem(prescribed.totals) * prescribed.weights
