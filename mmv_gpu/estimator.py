@@ -135,7 +135,7 @@ class JointSparseRegressor(_Regressor):
         group_size: Consecutive features that enter or leave together.
         include: The features (or groups) always in use, as numbers, a boolean mask or a data
             frame's column names. `sparsity` counts them.
-        effort: How hard to search: "fast", "normal" or "thorough".
+        effort: How hard to search: "greedy", "fast", "normal" or "thorough".
 
     Attributes:
         coef_: (n_targets, n_features), or (n_features,) for a one-dimensional y.
