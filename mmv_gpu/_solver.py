@@ -1,6 +1,5 @@
 """The public doors: `solve`, `solve_jsm2`, `solve_path` and `Solver`."""
 
-import warnings
 from functools import cached_property
 from typing import Any
 
@@ -12,9 +11,12 @@ from mmv_gpu._call.matrices import Matrices
 from mmv_gpu._call.request import read_request
 from mmv_gpu._devices import repays_a_gpu
 from mmv_gpu._result import Result
+from mmv_gpu._system.torch_callers import untraced, warn_of_lost_gradient
+from mmv_gpu._system.warning import warn_caller
 from mmv_gpu.backend import Array
 
 
+@untraced
 def solve(
     phi: Array,
     y: Array,
@@ -94,6 +96,7 @@ def solve(
     return _job(phi, y, sparsity, device, backend, options | settings).run()
 
 
+@untraced
 def solve_jsm2(
     phis: Array,
     y: Array,
@@ -112,6 +115,7 @@ def solve_jsm2(
     return _job(phis, y, sparsity, device, backend, options, jsm2=True).run()
 
 
+@untraced
 def solve_path(
     phi: Array,
     y: Array,
@@ -144,7 +148,8 @@ def _job(
     given = read_y(y)
     matrices = Matrices(phi, device, backend, jsm2=jsm2, y_home=given.home, y_shape=given.shape)
     request = read_request(matrices, given, sparsity, path, **options)
-    warn_of_labels(tables_among({"phi": phi, "y": y, **options}), stacklevel=3)
+    warn_of_labels(tables_among({"phi": phi, "y": y, **options}))
+    warn_of_lost_gradient(phi, y, *options.values())
     return Job(matrices, request)
 
 
@@ -158,9 +163,11 @@ class Solver:
     zero. Threads may share a solver.
     """
 
+    @untraced
     def __init__(self, phi: Array, *, device: object = None, backend: str | None = None) -> None:
         self._placement: dict[str, Any] = {"device": device, "backend": backend}
         self._tables = tables_among({"phi": phi})
+        self._tracked = phi if getattr(phi, "requires_grad", False) else None
         self._prepare(phi)
 
     def _prepare(self, phi: Array) -> None:
@@ -182,6 +189,7 @@ class Solver:
     def __setstate__(self, state: dict[str, Any]) -> None:
         Solver.__init__(self, **state)
 
+    @untraced
     def solve(self, y: Array, sparsity: Array | int | str | None = None, **options: Any) -> Result:
         """Solve for `y`, (M,), (M, J) or (..., M, J), with the keywords of `mmv_gpu.solve`."""
         for name in self._placement:
@@ -195,7 +203,8 @@ class Solver:
             matrices = self._on_host
         request = read_request(matrices, given, sparsity, **options)
         if options or given.array is not y:  # else no table has come
-            warn_of_labels(self._tables | tables_among({"y": y, **options}), stacklevel=2)
+            warn_of_labels(self._tables | tables_among({"y": y, **options}))
+        warn_of_lost_gradient(self._tracked, y, *options.values())
         return Job(matrices, request).run()
 
     def _follow_change(self, phi: Array) -> None:
@@ -206,8 +215,7 @@ class Solver:
         else:
             self._prepare(phi)
             outcome = "It keeps no copy of such a phi, and so has prepared the new one afresh"
-        message = f"phi was changed in place after this Solver was made. {outcome}."
-        warnings.warn(message, UserWarning, stacklevel=3)
+        warn_caller(f"phi was changed in place after this Solver was made. {outcome}.")
 
     def _is_better_on_host(self, y: Input) -> bool:
         """Whether `solve` would have left Φ on the host for this `y`."""

@@ -185,7 +185,7 @@ def test_tensors_that_require_grad_or_are_lazily_conjugated(base):
     torch = pytest.importorskip("torch")
     phi = torch.tensor(base.phi, requires_grad=True)
     y = torch.tensor(1j * base.y, requires_grad=True).conj()
-    with torch.autocast("cpu"):
+    with torch.autocast("cpu"), pytest.warns(UserWarning, match="sparse_code"):
         result = mmv.solve(phi, y, 3)
     assert not result.solution.requires_grad
     assert phi.requires_grad

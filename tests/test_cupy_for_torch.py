@@ -72,7 +72,8 @@ def checked(solve):
 @pytest.mark.parametrize("method", ["auto", "admm"])
 def test_tensors_are_borrowed_for_our_kernels_on_pytorchs_stream(cuda, device, method):
     phi, y = torch.tensor(PHI, requires_grad=True), torch.tensor(Y)
-    activity = checked(lambda: mmv.solve(phi, y, 4, device=device, method=method))
+    with torch.no_grad():
+        activity = checked(lambda: mmv.solve(phi, y, 4, device=device, method=method))
     assert {"stepwise<float>", "top<double>"} & set(activity.kernels)
     assert set(activity.streams) == cuda.asked == {7000}
     assert activity.bytes_moved["download"] < Y.nbytes

@@ -3,7 +3,6 @@
 import math
 import sys
 import threading
-import warnings
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
@@ -23,6 +22,7 @@ from mmv_gpu._linalg.arrays import item_bytes, widest_dtype
 from mmv_gpu._linalg.nonnegative import pivoting_workspace
 from mmv_gpu._linalg.operations import shared_cores
 from mmv_gpu._result import Result
+from mmv_gpu._system.warning import warn_caller
 
 _SHARE_OF_FREE_MEMORY = 0.5
 _NOTHING = nullcontext()
@@ -48,7 +48,7 @@ class Job:
         self._abandoned = ABANDONED.get()  # the pieces' threads have contexts of their own
 
     def run(self) -> Result:
-        """The result. Warnings point at the line that called the public function above this."""
+        """The result, after any warnings about it."""
         if self._plan.options.progress:
             with self._progress_bar() as self._bar:
                 self._solve_batch()
@@ -56,7 +56,7 @@ class Job:
             self._solve_batch()
         results = self._results
         for message, category in self._cautions.messages(results.unfinished, results.batch):
-            warnings.warn(message, category, stacklevel=3)
+            warn_caller(message, category)
         result = results.result()
         return joined_parts(result) if self._matrices.has_complex_model else result
 

@@ -4,10 +4,11 @@ Entries are paired by position, as they always have been, so labels never change
 """
 
 import sys
-import warnings
 from collections.abc import Mapping
 from itertools import combinations
 from typing import Any
+
+from mmv_gpu._system.warning import warn_caller
 
 _AXES = {
     "measurement": {"phi": 0, "y": 0, "weights": 0, "noise_cov": 0, "X": 0, "sample_weight": 0},
@@ -28,11 +29,8 @@ def tables_among(arguments: Mapping[str, Any]) -> dict[str, list[Any]]:
     return {name: arguments[name].axes for name in given if isinstance(arguments[name], kinds)}
 
 
-def warn_of_labels(tables: Mapping[str, list[Any]], stacklevel: int) -> None:
-    """Warn once, if two of the `tables` have a label at different places on the same axis.
-
-    `stacklevel` is counted from the caller.
-    """
+def warn_of_labels(tables: Mapping[str, list[Any]]) -> None:
+    """Warn once, if two of the `tables` have a label at different places on the same axis."""
     if not tables:
         return
     for meaning, axes in _AXES.items():
@@ -46,13 +44,11 @@ def warn_of_labels(tables: Mapping[str, list[Any]], stacklevel: int) -> None:
         for first, second in combinations(indices, 2):
             if moved := _first_moved(indices[first], indices[second]):
                 label, here, there = moved
-                warnings.warn(
+                warn_caller(
                     f"{first} and {second} are in different orders: the {meaning} labelled "
                     f"{label!r} is at position {here} in one and {there} in the other. They were "
                     "paired by position. To pair them by label, put them in one order with "
-                    "reindex; to pair them by position without this warning, pass to_numpy().",
-                    UserWarning,
-                    stacklevel=stacklevel + 1,
+                    "reindex; to pair them by position without this warning, pass to_numpy()."
                 )
                 return
 

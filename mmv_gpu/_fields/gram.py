@@ -5,9 +5,11 @@ from typing import Any
 from mmv_gpu._call.labels import tables_among, warn_of_labels
 from mmv_gpu._call.sums import gram_job
 from mmv_gpu._result import Result
+from mmv_gpu._system.torch_callers import untraced, warn_of_lost_gradient
 from mmv_gpu.backend import Array
 
 
+@untraced
 def solve_gram(
     gram: Array,
     correlations: Array,
@@ -34,5 +36,6 @@ def solve_gram(
     """
     tables = tables_among({"gram": gram, "correlations": correlations, **options})
     job = gram_job(gram, correlations, sparsity, energy, samples, options)
-    warn_of_labels(tables, stacklevel=2)
+    warn_of_labels(tables)
+    warn_of_lost_gradient(gram, correlations)
     return job.run()

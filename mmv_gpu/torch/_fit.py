@@ -54,7 +54,7 @@ def _values(
     if weights is not None:  # what is not finite by now has no weight
         columns = columns.masked_fill(columns.isfinite().logical_not(), 0)
         y = y.masked_fill(y.isfinite().logical_not(), 0)
-    columns = columns.masked_fill(is_empty, 0).to(wide)
+    columns = columns.masked_fill_(is_empty, 0).to(wide)
     y = y.to(wide)
     noise_std = given.noise_std
     if not has_spare_digits:

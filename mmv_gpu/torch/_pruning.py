@@ -11,7 +11,6 @@ the second term is the larger, that is, where the squared norm of that row excee
 
 import math
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
