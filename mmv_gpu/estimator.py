@@ -49,7 +49,7 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: igno
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R², averaged over the targets, without the masked entries of y."""
-        warn_of_labels(tables_among({"X": X, "y": y, "sample_weight": sample_weight}), 2)
+        warn_of_labels(tables_among({"X": X, "y": y, "sample_weight": sample_weight}))
         if not _has_mask(y):
             return float(super().score(X, y, sample_weight))
         weights = _read_weights(sample_weight, y)
@@ -70,7 +70,7 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: igno
     def _read(self, X: Any, y: Any, sample_weight: Any) -> tuple[Samples, tuple[int, ...]]:
         """The samples, and the shape of one sample's y."""
         least = 1 + switch("fit_intercept", self.fit_intercept)
-        warn_of_labels(tables_among({"X": X, "y": y, "sample_weight": sample_weight}), 3)
+        warn_of_labels(tables_among({"X": X, "y": y, "sample_weight": sample_weight}))
         X, values = validate_data(
             self, _unmasked_x(X), y.filled(0) if _has_mask(y) else y,
             multi_output=True, y_numeric=True, ensure_min_samples=least, **_ACCEPTED,
