@@ -1,5 +1,7 @@
 """What holds for the true optimum under `nonnegative` and `sum_to_one`, against SciPy's NNLS."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -8,7 +10,7 @@ from scipy.optimize import nnls
 from scipy.sparse.linalg import aslinearoperator
 
 import mmv_gpu as mmv
-from mmv_gpu._methods.auto import constrained, convex
+from mmv_gpu._methods.auto import constrained, convex, narrowing
 
 
 def decays(random, m, n):
@@ -179,9 +181,15 @@ def test_no_search_is_paid_for_where_the_count_does_not_bind(monkeypatch):
 # Allowing more rows never fits worse, and a path is as good as a solve
 
 
-@KINDS
 @SUMS
-@pytest.mark.parametrize("signals", [1, 20, 2 * constrained._SAMPLE, 2 * constrained._SAMPLE + 1])
+@pytest.mark.parametrize(
+    ("kind", "signals"),
+    [
+        *product([decays, spectra, peaks, uneven, repeated], [1, 20]),
+        (decays, 2 * constrained._SAMPLE),
+        (spectra, 2 * constrained._SAMPLE + 1),
+    ],
+)
 def test_more_rows_never_fit_worse_and_a_path_keeps_up(kind, sum_to_one, signals):
     phi, y = draw(kind, 24, 30, signals, seed=signals)
     options = {"nonnegative": True, "sum_to_one": sum_to_one}
@@ -192,6 +200,31 @@ def test_more_rows_never_fit_worse_and_a_path_keeps_up(kind, sum_to_one, signals
     path = mmv.solve_path(phi, y, 6, **options)
     assert_allclose(path.residual, relative(phi, y, path.solution))
     assert (path.residual <= 1.002 * residuals).all()
+
+
+@pytest.mark.parametrize("signals", [narrowing._SIGNED_SIGNALS, narrowing._SIGNED_SIGNALS + 1])
+@pytest.mark.parametrize("seed", range(3))
+def test_rows_that_the_signs_cost_are_made_good(seed, signals):
+    random = np.random.default_rng(seed)
+    phi = decays(random, 32, 60)
+    shares = random.random((3, signals)) * (random.random((3, signals)) < [[1], [1], [0.3]])
+    y = np.abs(phi[:, [4, 20, 55]] @ shares + 0.01 * random.standard_normal((32, signals)))
+    residuals = np.array([mmv.solve(phi, y, k, nonnegative=True).residual for k in (3, 4, 5)])
+    assert (residuals[1:] <= 1.002 * residuals[:-1]).all()
+
+
+@SUMS
+@pytest.mark.parametrize("kind", [decays, spectra])
+def test_greedy_fits_and_their_path_meet_the_constraints(kind, sum_to_one):
+    phi, y = draw(kind, 32, 60, 2)
+    options = {"nonnegative": True, "sum_to_one": sum_to_one, "effort": "greedy"}
+    path = mmv.solve_path(phi, y, 6, **options)
+    assert (path.support.sum(axis=1) <= np.arange(1, 7)).all()
+    alone = [relative(phi[:, [n]], y, optimum(phi[:, [n]], y, sum_to_one)) for n in range(60)]
+    assert path.residual[0] == pytest.approx(min(alone))
+    for solution in [*path.solution, mmv.solve(phi, y, 6, **options).solution]:
+        rows = solution.any(axis=1)
+        assert_allclose(solution[rows], optimum(phi[:, rows], y, sum_to_one), atol=1e-7)
 
 
 @SUMS

@@ -123,6 +123,8 @@ def _binds(search: Search, problem: Problem, state: State) -> HostArray:
     is_close = not search.route.is_incoherent or problem.groups <= FEW_GROUPS
     is_close = is_close | ((weakest < price) & (problem.y.shape[2] >= _MANY_SIGNALS))
     is_unclear = (state.verdict > CLEAR) | (weakest < 4 * np.maximum(excess, gain))
+    if not criterion.finds_count:  # the signs have cost a row, and `gain` is of the fit that had it
+        is_unclear |= counts < most
     return np.asarray(is_open & (binds | (is_close & is_unclear)))
 
 

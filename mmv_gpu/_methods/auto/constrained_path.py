@@ -65,6 +65,28 @@ def constrained_path(
     return path.groups, path.misfits
 
 
+def constrained_forward_path(search: Search, problem: Problem, groups: HostArray) -> HostArray:
+    """One problem's greedy (L, ·) `groups`, or those of constrained selection where they win."""
+    if not problem.options.nonnegative:
+        return groups
+    fixed = len(problem.options.include)
+    length = len(groups)
+    path = _Path(problem, length + 1, max(length, fixed))
+    origin = no_rows(problem)
+    table = ConstrainedTable(problem, origin)
+    for count in range(1, length + 1):
+        at_count = _with_count(search, problem, max(count, fixed))
+        moves, thresholds = moves_for(at_count, problem, origin, looks_ahead=False)
+        moves.to_a_minimum(table, thresholds)
+        path.offer(count, groups[None, count - 1])
+        path.offer(count, problem.backend.to_host(table.groups))
+    return path.groups[0, 1:]
+
+
+def _with_count(search: Search, problem: Problem, count: int) -> Search:
+    return search._replace(criterion=search.criterion.with_sparsity(problem, np.full(1, count)))
+
+
 def _follow_path(search: Search, problem: Problem, path: _Path) -> None:
     """Up from no rows and down again."""
     sample = sample_of(problem)
@@ -86,8 +108,7 @@ def _solve_each_count(search: Search, problem: Problem, groups: HostArray, path:
         return within_constraints(search, problem, state)
 
     for count in range(len(problem.options.include) + 1, groups.shape[1]):
-        criterion = search.criterion.with_sparsity(problem, np.full(1, count))
-        at_count = search._replace(criterion=criterion)
+        at_count = _with_count(search, problem, count)
         state = convex_or_else(
             at_count, problem, partial(from_rows, at_count, groups[:, count, :count])
         )

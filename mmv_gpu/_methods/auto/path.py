@@ -8,7 +8,7 @@ from mmv_gpu._core.fit import Fit
 from mmv_gpu._core.problem import Problem
 from mmv_gpu._core.rules import packed
 from mmv_gpu._linalg.arrays import HostArray
-from mmv_gpu._methods.auto.constrained_path import constrained_path
+from mmv_gpu._methods.auto.constrained_path import constrained_forward_path, constrained_path
 from mmv_gpu._methods.auto.exchange import Pass, exchange_bytes, select_rows
 from mmv_gpu._methods.auto.narrowing import narrowed
 from mmv_gpu._methods.auto.pilot import while_it_wins
@@ -76,7 +76,7 @@ def whole_path(search: Search, problem: Problem) -> Fit:
     search, narrow = narrowed(search, problem)
     last = find_rows(search, narrow)
     if search.effort == "greedy":
-        groups = _first_slots(search, problem, last.fit)
+        groups = constrained_forward_path(search, problem, _first_slots(search, problem, last.fit))
     else:
         traced = _with_searched_counts(search, narrow, *trace(search, narrow, last.fit))
         groups = constrained_path(search, problem, *traced)[0][0, 1:]

@@ -17,7 +17,7 @@ from mmv_gpu._methods.auto.rank import vamp
 from mmv_gpu._methods.auto.restart import Restart
 from mmv_gpu._methods.auto.route import Stage
 from mmv_gpu._methods.auto.state import Search, State, in_memory, only_where
-from mmv_gpu._methods.auto.stop_rule import CLEAR, EMPTY, FINISHED
+from mmv_gpu._methods.auto.stop_rule import CLEAR, EMPTY, FINISHED, SUSPECT
 from mmv_gpu._methods.auto.whitened import whitened_starts
 
 
@@ -31,7 +31,12 @@ def _searched(search: Search, problem: Problem) -> State:
     search, narrow = narrowed(search, problem)
     state = find_rows(search, narrow)
     if narrow is not problem:
-        state = state._replace(fit=widened(problem, narrow, state.fit))
+        fit = widened(problem, narrow, state.fit)
+        verdict = state.verdict
+        if problem.options.nonnegative:  # a verdict on rows that the signs reject says little
+            has_lost = problem.backend.to_host(fit.counts < state.fit.counts)
+            verdict = np.where(has_lost, np.maximum(verdict, SUSPECT), verdict)
+        state = State(fit, verdict)
     return within_constraints(search, problem, state)
 
 
