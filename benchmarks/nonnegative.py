@@ -42,7 +42,7 @@ def spectra(random: np.random.Generator, m: int, n: int, batch: int) -> tuple[Ar
     """A simulated library with variants of three materials, and pixels with further variants."""
 
     def smooth(*shape: int) -> Array:
-        return np.cumsum(random.standard_normal((m, *shape)), axis=0) / np.sqrt(m)
+        return np.asarray(np.cumsum(random.standard_normal((m, *shape)), axis=0) / np.sqrt(m))
 
     means = np.exp(smooth(3, 1))
     library = (means * np.exp(0.1 * smooth(3, n // 3))).reshape(m, -1)

@@ -8,6 +8,7 @@ from mmv_gpu._core.fit import Fit
 from mmv_gpu._core.problem import Problem
 from mmv_gpu._core.rules import packed
 from mmv_gpu._linalg.arrays import HostArray
+from mmv_gpu._methods.auto.constrained import within_constraints
 from mmv_gpu._methods.auto.constrained_path import constrained_forward_path, constrained_path
 from mmv_gpu._methods.auto.exchange import Pass, exchange_bytes, select_rows
 from mmv_gpu._methods.auto.narrowing import narrowed
@@ -151,7 +152,9 @@ def _dominant_rows(search: Search, along: Search, problem: Problem, _: State) ->
     samples = search.criterion.limits(problem).samples.max(axis=1) / problem.group_size
     counts = _count_by_slope(logs, fixed, lengths, np.broadcast_to(samples, problem.batch))
     groups = groups[np.arange(problem.batch), counts, : max(int(counts.max()), fixed, 1)]
-    state = judged(search, problem, fitted(problem, backend.asarray(groups)))
+    at_count = along._replace(criterion=along.criterion.with_sparsity(problem, counts))
+    state = State(fitted(problem, backend.asarray(groups)), np.full(problem.batch, CLEAR))
+    state = judged(search, problem, within_constraints(at_count, problem, state).fit)
     # The late rows of the path may be signal too, but then they explain much.
     is_short = (counts == fixed) | (2 * counts > lengths)
     is_short &= backend.to_host(last.fit.misfit) < _MUCH_EXPLAINED
