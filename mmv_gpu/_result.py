@@ -115,6 +115,8 @@ class Result:
         lines = self._describe_batch(rows) if rows.ndim > 1 else self._describe_one(rows)
         if self.probability is not None and 0 not in rows.shape[:-1]:
             lines |= self._describe_doubts(rows, to_numpy(self.probability))
+        if np.isnan(to_numpy(self.residual)).any():
+            lines["residual"] = "unknown; give solve_gram the energy, which is ‖Y‖²"
         if self._runs_on:
             lines["note"] = _RUNS_ON
         if self._doubts_left:

@@ -136,6 +136,16 @@ def test_without_energy_the_residual_is_unknown(m):
         np.testing.assert_allclose(np.squeeze(found.solution), expected.solution, rtol=1e-6)
         assert np.isnan(found.residual).all()
         assert np.all(found.status == mmv.Status.CONVERGED)
+        assert "unknown; give solve_gram the energy" in str(found)
+
+
+@pytest.mark.parametrize("mixture", [np.diag([20.0] + [1] * 7), np.ones((8, 8)) + np.eye(8)])
+def test_the_count_in_noise_that_differs_between_the_signals(mixture):
+    for seed in range(8):
+        phi, y = data(300, noise=0, signals=8, seed=seed)
+        y += 0.1 * np.random.default_rng(100 + seed).normal(size=y.shape) @ mixture
+        gram, correlations, known = sums(phi, y)
+        assert_same(mmv.solve_gram(gram, correlations, **known), mmv.solve(phi, y), phi)
 
 
 def test_a_full_fit_without_energy_is_not_called_exact():

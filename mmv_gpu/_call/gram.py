@@ -5,12 +5,13 @@ that a tall Φ is reduced to. All work is on the Gram matrix of unit columns, so
 rank nor any check depends on the columns' units.
 """
 
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 
 from mmv_gpu._call.inputs import Input, check_entries
-from mmv_gpu._linalg.arrays import HostArray
+from mmv_gpu._linalg.arrays import HostArray, spans
 
 _SINGLE_ROUNDING = 4 * 2.0**-23
 _DOUBLE_ROUNDING = 16 * 2.0**-52
@@ -19,6 +20,7 @@ WORST_ROUNDING = 1e-4
 """That of a million terms added one by one in single precision. A double may have been a single."""
 _NULL_MARGIN = 4
 """An eigenvalue that is within so many times its rounding is taken for zero."""
+_TILE = 128
 
 
 class GramFactor(NamedTuple):
@@ -52,7 +54,7 @@ def rounding_of(values: HostArray) -> float:
         single = values.astype(np.complex64 if np.iscomplexobj(values) else np.float32)
     if not np.array_equal(single, values):
         return _DOUBLE_ROUNDING
-    is_exact = abs(single).max(initial=0) < 2**23 and np.array_equal(single, single.round())
+    is_exact = np.array_equal(single, single.round()) and abs(single).max(initial=0) < 2**23
     return _DOUBLE_ROUNDING if is_exact else _SINGLE_ROUNDING  # small whole numbers add exactly
 
 
@@ -100,13 +102,18 @@ def _cosines(gram: HostArray, norms: HostArray, live: HostArray) -> HostArray:
         gram = gram[np.ix_(live, live)]
     cosines = gram / norms[live]
     cosines /= norms[live, None]
-    skew = cosines - cosines.conj().T
-    if abs(skew).max(initial=0) > WORST_ROUNDING:
-        row, column = live[np.array(np.unravel_index(abs(skew).argmax(), skew.shape))]
-        kind = "Hermitian" if np.iscomplexobj(gram) else "symmetric"
-        raise _not_a_gram(f"it is not {kind}, least of all at [{row}, {column}]")
-    skew /= 2
-    cosines -= skew
+    # By tiles, as the transpose of the whole would be read against the cache.
+    for rows, columns in combinations_with_replacement(spans(live.size, _TILE), 2):
+        upper = cosines[rows, columns]
+        mirrored = cosines[columns, rows].conj().T
+        skew = abs(upper - mirrored)
+        if skew.max() > WORST_ROUNDING:
+            row, column = np.unravel_index(skew.argmax(), skew.shape)
+            kind = "Hermitian" if np.iscomplexobj(gram) else "symmetric"
+            raise _not_a_gram(f"it is not {kind} at [{live[rows][row]}, {live[columns][column]}]")
+        mean = (upper + mirrored) / 2
+        cosines[rows, columns] = mean
+        cosines[columns, rows] = mean.conj().T
     return np.asarray(cosines)
 
 

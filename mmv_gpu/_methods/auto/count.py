@@ -189,6 +189,13 @@ class Criterion:
             return self
         return self._with(problem, noise=np.zeros(1))
 
+    def within_the_range(self) -> "Criterion":
+        """For problems that lack Y's part outside the range of Φ."""
+        changed = copy(self)
+        vars(changed).pop("_tables", None)
+        changed._set_limits(self._limits._replace(samples=self._limits.ranks))
+        return changed
+
     def with_signal_share(self, problem: Problem, share: HostArray) -> "Criterion":
         return self._with(problem, share=share)
 

@@ -46,10 +46,16 @@ def count_in_any_noise(search: Search, problem: Problem, state: State) -> State:
     is_open = (state.verdict > FINISHED) & ~search.interrupted[problem.positions]
     if not is_open.any():
         return state
+    has_one_signal = problem.y.shape[1] * problem.y.shape[2] == 1
+    if problem.beyond is None and problem.measurements > problem.y.shape[3] and not has_one_signal:
+        # With few dimensions left there, the count would lose more than any colour costs it.
+        rows = backend.to_host(fit.counts) * problem.options.group_size
+        free = search.criterion.limits(problem).ranks[:, 0] - rows
+        has_room = free >= np.minimum(rows, problem.y.shape[2])
+        return only_where(is_open & has_room, partial(_count_within_range, search), problem, state)
     weak = weak_rows(search.criterion, problem, fit)
     is_tail = is_compressible(search.criterion, problem, fit, weak)
-    lacks_residual = problem.beyond is None and problem.measurements > problem.y.shape[3]
-    if problem.y.shape[1] * problem.y.shape[2] == 1 or lacks_residual:
+    if has_one_signal:
         search.runs_on[problem.positions] = is_open & backend.to_host(is_tail)
         return state
     is_coloured = _is_coloured(search, problem, fit, weak) | _is_lopsided(problem)
@@ -63,6 +69,16 @@ def count_in_any_noise(search: Search, problem: Problem, state: State) -> State:
         weak = backend.to_host(backend.take(weak, backend.asarray(unsure)))
         is_coloured[unsure] = _weak_rows_align(problem, taken(backend, fit, unsure), weak)
     return only_where(is_coloured, partial(_count_in_coloured_noise, search), problem, state)
+
+
+def _count_within_range(search: Search, problem: Problem, state: State) -> State:
+    """Sums give only the energy of Y's part outside Φ's range, so the rest must show the colour."""
+    outside = problem.backend.xp.zeros_like(problem.outside)
+    inside = problem._replace(outside=outside, measurements=problem.y.shape[3])
+    search = search._replace(criterion=search.criterion.within_the_range())
+    first = State(fitted(inside, state.fit.groups, state.fit.gain), state.verdict)
+    found = count_in_any_noise(search, inside, first)
+    return State(fitted(problem, found.fit.groups, found.fit.gain), found.verdict)
 
 
 def _is_coloured(search: Search, problem: Problem, fit: Fit, weak: Array) -> Array:
