@@ -139,8 +139,8 @@ def test_nearly_parallel_columns_are_fitted_to_working_precision(library):
 
 @pytest.mark.parametrize("snr_db", [None, 30])
 def test_a_wide_matrix_is_searched_on_a_working_set(library, monkeypatch, snr_db):
-    for module in ("_sensing.unit", "_methods.auto.exchange"):
-        monkeypatch.setattr(f"mmv_gpu.{module}.BLOCK_ENTRIES", 2**15)
+    monkeypatch.setattr("mmv_gpu._sensing.unit.BLOCK_ENTRIES", 2**15)
+    monkeypatch.setattr("mmv_gpu._methods.auto.route._OUTSIDERS_ENTRIES", 2**12)
     random = np.random.default_rng(0)
     phi = correlated_columns(random, 40, 900, 0.99)
     truth = mmv.make_problem(900, 40, 5, 8, batch=4).solution

@@ -15,8 +15,9 @@ from typing import Any, Protocol
 from mmv_gpu._core.fit import explained_energy, group_grams
 from mmv_gpu._core.rules import Rules, Selection, Start, Thresholds, packed
 from mmv_gpu._core.tableau import Columns
-from mmv_gpu._linalg.arrays import at_least, cast, energy, hermitian, padded, per_problem, real
+from mmv_gpu._linalg.arrays import cast, energy, hermitian, identity, padded, per_problem, rows_of
 from mmv_gpu._linalg.operations import elementwise, operation
+from mmv_gpu._linalg.whitener import floored_whitener, times
 from mmv_gpu._sensing.base import DenseSensing
 from mmv_gpu.backend import Array, Backend
 
@@ -80,7 +81,9 @@ def select_forward(
 class _Remainder:
     """What is left of Y and of the columns, outside the span of the chosen ones."""
 
-    def __init__(self, sensing: Products, columns: Columns, start: Start, nonnegative: bool) -> None:
+    def __init__(
+        self, sensing: Products, columns: Columns, start: Start, nonnegative: bool
+    ) -> None:
         self._backend = backend = sensing.backend
         self._sensing = sensing
         self._columns = columns
@@ -121,36 +124,36 @@ class _Remainder:
         if where is not None:
             is_new &= where[:, None]
         self._is_chosen = is_new if self._is_chosen is None else self._is_chosen | is_new
-        if self._group_size == 1:
-            return self._add_row(group, where)
-        first = group * self._group_size
-        coordinates = [self._add_row(first + within, where) for within in range(self._group_size)]
-        return self._backend.xp.concat(coordinates, axis=-1)
+        return self._add_rows(rows_of(self._backend, group, self._group_size), where)
 
-    def _add_row(self, row: Array, where: Array | None) -> Array:
+    def _add_rows(self, rows: Array, where: Array | None) -> Array:
         backend = self._backend
         xp = backend.xp
-        place = row[:, None, None, :]
-        direction = self._sensing.columns(row)
+        places = rows[:, None, None, :]
+        directions = self._sensing.columns(rows)
         if self._basis is not None:
-            direction = direction - direction @ hermitian(backend, self._basis) @ self._basis
-        overlaps = self._sensing.adjoint(direction)
+            directions = directions - directions @ hermitian(backend, self._basis) @ self._basis
+        overlaps = self._sensing.adjoint(directions)
 
-        squared_length = real(backend, backend.take_along(overlaps, place))
+        gram = backend.take_along(overlaps, places)
         if self._ridge is not None:
-            ridge = backend.take_along(self._ridge, place)
-            squared_length = squared_length + cast(backend, ridge, squared_length.dtype)
-        length = xp.sqrt(at_least(backend, squared_length, self._columns.least_pivot))
+            ridge = cast(backend, backend.take_along(self._ridge, places), gram.dtype)
+            gram = gram + ridge * identity(backend, self._group_size, gram.dtype)
+        whitener = floored_whitener(backend, gram, self._columns.least_pivot)
         if where is not None:
-            length = xp.where(per_problem(where), length, xp.inf)
-        overlaps /= length
-        direction = direction / length
-        coordinates = backend.take_along(self._correlations, place) / length
+            whitener = xp.where(per_problem(where), whitener, 0.0)
+        overlaps = times(whitener, overlaps)
+        directions = times(whitener, directions)
+        correlations = backend.take_along(self._correlations, places)
+        coordinates = times(correlations, hermitian(backend, whitener))
 
-        self._correlations = _less_product(backend, self._correlations, coordinates, overlaps)
+        if self._group_size == 1:
+            self._correlations = _less_product(backend, self._correlations, coordinates, overlaps)
+        else:
+            self._correlations = self._correlations - coordinates @ overlaps
         self._distances = self._distances - group_grams(backend, overlaps, self._group_size)
         self._basis = (
-            direction if self._basis is None else xp.concat([self._basis, direction], axis=2)
+            directions if self._basis is None else xp.concat([self._basis, directions], axis=2)
         )
         return coordinates
 

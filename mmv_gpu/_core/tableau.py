@@ -1,4 +1,4 @@
-"""The sweep tableau of stepwise regression: a fit that gains or loses a row by a rank-one update.
+"""The sweep tableau of stepwise regression: a fit that gains or loses rows by a low-rank update.
 
 For each channel, with J signals, N columns and R slots for rows, the table is
 
@@ -27,8 +27,10 @@ from mmv_gpu._linalg.arrays import (
     padded,
     per_problem,
     real,
+    rows_of,
     scatter,
 )
+from mmv_gpu._linalg.whitener import floored_whitener, times
 from mmv_gpu._sensing.base import DenseSensing
 from mmv_gpu.backend import Array, Backend
 
@@ -144,9 +146,14 @@ class Tableau:
     # Prices
 
     def best_addition(self) -> tuple[Array, Array]:
+        return self._largest(self.addition_gains())
+
+    def addition_gains(self) -> Array:
+        """(B, groups): the fall of the misfit with each group; −∞ for those that are held."""
+        xp = self.backend.xp
         j, n = self._corner
         gains = self._explained(self.table[..., :j, :n], self.distances)
-        return self._largest(self.backend.xp.where(self.is_held, 0.0, gains))
+        return xp.where(self.is_held, -xp.inf, gains)
 
     def losses(self, *, signed: bool = False) -> Array:
         """(B, W): the rise of the misfit without each slot; ∞ for empty ones.
@@ -169,14 +176,22 @@ class Tableau:
         return xp.argmin(tied, axis=1), cast(self.backend, least, self.misfit.dtype)
 
     def best_swap(self, fixed: int) -> tuple[Array, Array, Array]:
-        """Without slot i the residual grows by zᵢeᵢ, where eᵢ is the unit direction that only that
+        gains = self.swap_gains(fixed)
+        batch, _, choices = gains.shape
+        place, gain = self._largest(self.backend.xp.reshape(gains, (batch, -1)))
+        return place // choices, place % choices, gain
+
+    def swap_gains(self, fixed: int) -> Array:
+        """(B, W, groups): of each slot beyond the first `fixed` for each unchosen group; else −∞.
+
+        Without slot i the residual grows by zᵢeᵢ, where eᵢ is the unit direction that only that
         slot spans. Column j then has correlation cⱼ + zᵢωᵢⱼ and squared distance dⱼ + |ωᵢⱼ|², with
         ωᵢⱼ = ⟨eᵢ, φⱼ⟩. The swap gains what column j would then add, less the loss ‖zᵢ‖².
         """
         backend = self.backend
         xp = backend.xp
         j, n = self._corner
-        batch, channels, choices, size, _ = self.distances.shape
+        _, channels, _, size, _ = self.distances.shape
         blocks = self._inverse_blocks()
         if size == channels == 1 and not self.nonnegative:
             gains = self._row_swaps(self.table[..., :j, :n], real(backend, blocks[..., 0]))
@@ -184,9 +199,7 @@ class Tableau:
             gains = self._explained(*self.without(slice(0, self.groups.shape[1])))
             gains -= explained_energy(backend, self.table[..., :j, n:], blocks, 1e-30)[..., None]
         stays = (self.groups < 0) | (self._slots() < fixed)
-        gains = xp.where(stays[:, :, None] | self.is_held[:, None, :], 0.0, gains)
-        place, gain = self._largest(xp.reshape(gains, (batch, -1)))
-        return place // choices, place % choices, gain
+        return xp.where(stays[:, :, None] | self.is_held[:, None, :], -xp.inf, gains)
 
     def without(self, slots: slice | None) -> tuple[Array, Array]:
         """Correlations (B, C, ·, J, N) and distances with each of the `slots` empty, or none."""
@@ -203,6 +216,42 @@ class Tableau:
         values = in_groups(backend, -self.table[..., :j, n:], size)[:, :, slots, ...]
         correlations = correlations + values @ hermitian(backend, root) @ omega
         return correlations, distances + group_grams(backend, omega, size)
+
+    def panel(self, slots: HostArray, others: HostArray) -> tuple[Array, Array, Array]:
+        """The problem of some `slots` and unchosen `others`, outside the other slots' span.
+
+        It is for one problem of single rows. Gives the Gram matrix (1, C, P, P), the correlations
+        (1, C, J, P) and the misfit (1,) with none of these P held. As in `swap_gains`, emptying
+        the slots adds ωᴴω to the first, zω to the second and ‖z‖² to the third.
+        """
+        backend = self.backend
+        xp = backend.xp
+        j, n = self._corner
+        held = rows_in_use(backend, self.groups, 1)[0][0, :]
+        outsiders = backend.asarray(others)
+        products = self.columns.gram_rows(backend, outsiders[None, :])
+        part = backend.take(self.table, outsiders, axis=3)
+        gram = backend.take(products, outsiders, axis=3)
+        gram = gram - backend.take(products, held, axis=3) @ part[..., j:, :]
+        correlations = part[..., :j, :]
+        if not slots.size:
+            return gram, correlations, self.misfit
+
+        places = backend.asarray(slots)
+        own = backend.take(self.table, n + places, axis=3)
+        root = floored_whitener(backend, backend.take(own, j + places, axis=2), 1e-30)
+        omega = xp.concat([root, root @ backend.take(part, j + places, axis=2)], axis=-1)
+        z = -own[..., :j, :] @ hermitian(backend, root)
+
+        def after_the_slots(array: Array, axis: int) -> Array:
+            shape = list(array.shape)
+            shape[axis] = slots.size
+            zeros = xp.zeros(tuple(shape), dtype=array.dtype, device=backend.device)
+            return xp.concat([zeros, array], axis=axis)
+
+        gram = after_the_slots(after_the_slots(gram, 2), 3) + hermitian(backend, omega) @ omega
+        correlations = after_the_slots(correlations, 3) + z @ omega
+        return gram, correlations, self.misfit + self._energy(z)
 
     def _row_swaps(self, correlations: Array, inverses: Array) -> Array:
         """(B, W, N) gains for single rows, with no axis of length J.
@@ -250,79 +299,93 @@ class Tableau:
     # Moves
 
     def add(self, groups: Array, where: Array) -> None:
-        backend = self.backend
-        xp = backend.xp
-        size = self._size
-        j, n = self._corner
-        slots = xp.argmax(xp.astype(self.groups < 0, xp.int8), axis=1)
-        self.groups = xp.where(self._is_at(slots, where), groups[:, None], self.groups)
-        self.is_held = self.is_held | self._is_group(groups, where)
-        self.counts = self.counts + xp.astype(where, self.counts.dtype)
-        held_rows = rows_in_use(backend, self.groups, size)[0][:, None, None, :]
-        for within in range(size):
-            row = groups[:, None] * size + within
-            place = row[:, None, None, :]
-            # The products with all columns, of the new column's part outside the span.
-            products = self.columns.gram_rows(backend, row)
-            overlaps = backend.take_along(products, held_rows)
-            products = products - (overlaps @ self.table[..., j:, :])[..., :n]
-            column = backend.take_along(self.table, place)
-            correlations = column[..., :j, :]
-            links = column[..., j:, :] - self._one_hot(slots * size + within).mT
-            pivot = real(backend, backend.take_along(products, place))
-            pivot = at_least(backend, pivot, self.columns.least_pivot)
-            weight = xp.where(per_problem(where), 1 / pivot, 0.0)
-            self._sweep(
-                xp.concat([correlations, links], axis=-2),
-                xp.concat([products, -hermitian(backend, links)], axis=-1),
-                weight,
-            )
-            self.distances -= group_grams(backend, products, size) * weight[..., None]
-            self.misfit = self.misfit - self._weighted_energy(correlations, weight)
+        xp = self.backend.xp
+        slots = xp.argmax(xp.astype(self.groups < 0, xp.int8), axis=1, keepdims=True)
+        self.add_all(groups[:, None], slots, where)
 
     def drop(self, slots: Array, where: Array) -> None:
+        self.drop_all(slots[:, None], where)
+
+    def add_all(self, groups: Array, slots: Array, where: Array) -> None:
+        """Put (B, L) `groups` in the empty (B, L) `slots`, in the problems `where` (B,) holds."""
         backend = self.backend
         xp = backend.xp
-        size = self._size
         j, n = self._corner
-        groups = backend.take_along(self.groups, slots[:, None])[:, 0]
-        self.groups = xp.where(self._is_at(slots, where), -1, self.groups)
-        self.is_held = self.is_held & ~self._is_group(groups, where)
-        self.counts = self.counts - xp.astype(where, self.counts.dtype)
-        for within in range(size):
-            place = per_problem(n + slots * size + within)
-            row = self._one_hot(slots * size + within) @ self.table[..., j:, :]
-            column = backend.take_along(self.table, place)
-            pivot = at_least(backend, real(backend, backend.take_along(row, place)), 1e-30)
-            weight = xp.where(per_problem(where), 1 / pivot, 0.0)
-            self._sweep(column, row, weight)
-            self.distances += group_grams(backend, row[..., :n], size) * weight[..., None]
-            self.misfit = self.misfit + self._weighted_energy(column[..., :j, :], weight)
+        is_new = self._matches(slots, self.groups.shape[1], where)
+        self.groups = xp.max(xp.where(is_new, groups[..., None], self.groups[:, None, :]), axis=1)
+        self.is_held = self.is_held | xp.any(self._matches(groups, n // self._size, where), axis=1)
+        self.counts = self.counts + groups.shape[1] * xp.astype(where, self.counts.dtype)
 
-    def _sweep(self, column: Array, row: Array, weight: Array) -> None:
-        self.table -= (column * weight) * row
+        rows = rows_of(backend, groups, self._size)
+        at_rows = rows[:, None, None, :]
+        held_rows = rows_in_use(backend, self.groups, self._size)[0][:, None, None, :]
+        # The products with all columns, of the new columns' parts outside the span.
+        products = self.columns.gram_rows(backend, rows)
+        overlaps = backend.take_along(products, held_rows)
+        products = products - overlaps @ self.table[..., j:, :n]
+        column = backend.take_along(self.table, at_rows)
+        links = column[..., j:, :] - self._one_hot(rows_of(backend, slots, self._size)).mT
+        pivot = backend.take_along(products, at_rows)
+        fall, distances = self._sweep(
+            xp.concat([column[..., :j, :], links], axis=-2),
+            xp.concat([products, -hermitian(backend, links)], axis=-1),
+            floored_whitener(backend, pivot, self.columns.least_pivot),
+            where,
+        )
+        self.distances -= distances
+        self.misfit = self.misfit - fall
 
-    def _weighted_energy(self, column: Array, weight: Array) -> Array:
-        found = energy(self.backend, column * self.backend.xp.sqrt(weight))
-        return cast(self.backend, found, self.misfit.dtype)
+    def drop_all(self, slots: Array, where: Array) -> None:
+        """Empty the (B, L) `slots`, in the problems `where` (B,) holds."""
+        backend = self.backend
+        xp = backend.xp
+        j, n = self._corner
+        groups = backend.take_along(self.groups, slots)
+        is_emptied = xp.any(self._matches(slots, self.groups.shape[1], where), axis=1)
+        self.groups = xp.where(is_emptied, -1, self.groups)
+        self.is_held = self.is_held & ~xp.any(self._matches(groups, n // self._size, where), axis=1)
+        self.counts = self.counts - slots.shape[1] * xp.astype(where, self.counts.dtype)
+
+        places = rows_of(backend, slots, self._size)
+        at_places = (n + places)[:, None, None, :]
+        row = self._one_hot(places) @ self.table[..., j:, :]
+        column = backend.take_along(self.table, at_places)
+        whitener = floored_whitener(backend, backend.take_along(row, at_places), 1e-30)
+        rise, distances = self._sweep(column, row, whitener, where)
+        self.distances += distances
+        self.misfit = self.misfit + rise
+
+    def _sweep(
+        self, column: Array, row: Array, whitener: Array, where: Array
+    ) -> tuple[Array, Array]:
+        """Subtract column·P⁻¹·row, for the pivot block P that has this `whitener`.
+
+        Gives the amounts by which that moves the misfit and the distances.
+        """
+        backend = self.backend
+        j, n = self._corner
+        whitener = backend.xp.where(per_problem(where), whitener, 0.0)
+        column = times(column, hermitian(backend, whitener))
+        row = times(whitener, row)
+        self.table -= times(column, row)
+        return self._energy(column[..., :j, :]), group_grams(backend, row[..., :n], self._size)
+
+    def _energy(self, values: Array) -> Array:
+        return cast(self.backend, energy(self.backend, values), self.misfit.dtype)
 
     def _slots(self) -> Array:
         return self.backend.xp.arange(self.groups.shape[1], device=self.backend.device)
 
-    def _is_at(self, slots: Array, where: Array) -> Array:
-        """(B,) each → (B, W)."""
-        return (self._slots() == slots[:, None]) & where[:, None]
-
-    def _is_group(self, groups: Array, where: Array) -> Array:
-        """(B,) each → (B, groups)."""
-        numbers = self.backend.xp.arange(self.is_held.shape[1], device=self.backend.device)
-        return numbers == self.backend.xp.where(where, groups, -1)[:, None]
+    def _matches(self, places: Array, length: int, where: Array) -> Array:
+        """(B, L) → (B, L, length): true at each place, in the problems `where` (B,) holds."""
+        numbers = self.backend.xp.arange(length, device=self.backend.device)
+        return numbers == self.backend.xp.where(where[:, None], places, -1)[..., None]
 
     def _one_hot(self, rows: Array) -> Array:
-        """(B,) → (B, 1, 1, R)."""
+        """(B, L) → (B, 1, L, R)."""
         xp = self.backend.xp
         numbers = xp.arange(self.groups.shape[1] * self._size, device=self.backend.device)
-        return xp.astype(numbers == per_problem(rows), self.table.dtype)
+        return xp.astype(numbers == rows[:, None, :, None], self.table.dtype)
 
     def reserve(self, width: int) -> None:
         backend = self.backend

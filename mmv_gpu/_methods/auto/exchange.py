@@ -11,6 +11,7 @@ import numpy as np
 
 from mmv_gpu._core.conjugate_fit import is_matrix_free
 from mmv_gpu._core.fit import Fit, group_grams
+from mmv_gpu._core.panels import stepwise_by_panels
 from mmv_gpu._core.problem import Problem
 from mmv_gpu._core.rules import Rules, Selection, Start
 from mmv_gpu._core.stepwise import stepwise
@@ -20,7 +21,7 @@ from mmv_gpu._linalg.operations import elementwise, is_compiled
 from mmv_gpu._linalg.scalars import for_each_problem
 from mmv_gpu._methods.auto.count import Criterion
 from mmv_gpu._methods.auto.matrix_free import pursue
-from mmv_gpu._methods.auto.route import GRAM_ENTRIES, repays_the_gram
+from mmv_gpu._methods.auto.route import GRAM_ENTRIES, PANEL_ROWS, repays_panels, repays_the_gram
 from mmv_gpu._methods.auto.state import (
     Search,
     State,
@@ -32,8 +33,8 @@ from mmv_gpu._methods.auto.state import (
     slots_of,
 )
 from mmv_gpu._methods.auto.stop_rule import UNSETTLED
-from mmv_gpu._methods.auto.working_set import WorkingSet, needs_working_set
-from mmv_gpu._sensing.base import BLOCK_ENTRIES, DenseSensing
+from mmv_gpu._methods.auto.working_set import WorkingSet
+from mmv_gpu._sensing.base import DenseSensing
 from mmv_gpu.backend import Array
 
 
@@ -74,7 +75,7 @@ def exchange(search: Search, problem: Problem, how: Pass) -> State:
     criterion = search.criterion
     origin = how.origin if isinstance(how.origin, Fit) else None
     working = None
-    if origin is not None and needs_working_set(search, problem, origin):
+    if origin is not None and origin.groups.shape[1] < search.route.widest_held:
         working = WorkingSet.around(search, problem, origin)
     found, precision = select_rows(search, problem, how, working)
     if found.counts.shape[1] > 1:
@@ -173,7 +174,12 @@ def select_rows(
         precision = LONG_PASS
     columns = columns_for(search, problem, sensing, start, precision)
     rules = rules_for(search, problem, start, precision, how.lookahead, how.path)
-    found = Selection(*stepwise(backend, columns, start, rules, search.monitor.pulse))
+    pulse = search.monitor.pulse
+    rows = start.groups.shape[2] if problem.sparsity is None else rules.width
+    if not how.path and repays_panels(problem, rows, unit.shape[1]):
+        found = stepwise_by_panels(backend, columns, start, rules, pulse, PANEL_ROWS)
+    else:
+        found = Selection(*stepwise(backend, columns, start, rules, pulse))
     if working is not None:
         found = found._replace(groups=working.named(backend, found.groups))
     return found, precision
@@ -297,10 +303,17 @@ def _rules(
 
 def exchange_bytes(search: Search, problem: Problem) -> int:
     """The memory that one problem's pass from one start may take."""
-    backend, (_, channels, signals, m) = problem.backend, problem.y.shape
-    rows = int(search.criterion.limits(problem).most.max()) * problem.group_size + 8
-    n = problem.sensing.shape[1] if problem.unit.is_small else 2 * rows + BLOCK_ENTRIES // (8 * m)
-    entries = 0 if problem.unit.is_small else 3 * m * n
+    backend = problem.backend
+    route = search.route
+    _, channels, signals, m = problem.y.shape
+    size = problem.options.group_size
+    rows = int(search.criterion.limits(problem).most.max()) * size + 8
+    n = problem.sensing.shape[1]
+    entries = 0
+    if not problem.unit.is_small:  # each problem may have its own copies of a working set
+        working = 2 * rows + route.outsiders * size
+        entries = 3 * m * working
+        n = working if rows < route.widest_held * size else n
     if not is_compiled(backend, stepwise):
         is_plain = problem.group_size == channels == 1 and not problem.nonnegative
         entries += (rows + signals) * (n + rows) * (6 if is_plain else 6 + 3 * signals)

@@ -72,7 +72,7 @@ def _selection(search: Search, problem: Problem, start: Start, precision: Precis
     unit = problem.unit
     rules = rules_for(search, problem, start, precision)
     pulse = search.monitor.pulse
-    if unit.is_small:
+    if search.route.opens_on_all:
         sensing = unit.dense if precision is DOUBLE else unit.single
         columns = columns_for(search, problem, sensing, start, precision)
         return Selection(*forward_selection(backend, columns, start, rules, pulse))

@@ -43,7 +43,7 @@ def _only_included(problem: Problem) -> Array:
 
 
 def _by_the_exchange(search: Search, problem: Problem) -> State:
-    if not problem.unit.is_small:  # a working set is chosen around a fit
+    if not search.route.opens_on_all:  # a working set is chosen around a fit
         state = State(blank(problem), np.full(problem.batch, UNSETTLED))
         return settled(search, problem, state, double=False)
     state = exchange(search, problem, Pass(_only_included(problem)[:, None, :]))

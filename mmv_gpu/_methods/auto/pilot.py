@@ -36,7 +36,9 @@ def while_it_wins(
     credits = search.monitor.credits()
     account = f"{stage.name}, {search.route}"  # what wins on one kind of Φ may not on another
     credits.setdefault(account, _first_credit(stage))
-    waiting = np.flatnonzero(wanted)
+    is_worth_it = state.verdict >= stage.worth_from
+    search.is_left[problem.positions[wanted & ~is_worth_it]] = True
+    waiting = np.flatnonzero(wanted & is_worth_it)
     while waiting.size and credits[account]:
         # These would all be tried in turn even if none won, so they are tried together.
         tried, waiting = np.split(waiting, [int(credits[account])])

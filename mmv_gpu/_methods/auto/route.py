@@ -18,6 +18,18 @@ DISTANCE_FOR_SINGLE = 0.01
 """Columns with neighbours at a smaller squared distance need double precision to be told apart."""
 _CACHED_ENTRIES = 2**20
 """On a Φ of up to this size, a compiled exchange adds rows faster than the kernel ranks them."""
+_TIMES_NARROWER = 6
+"""A working set repays its products, copy and further passes if Φ is so many times wider."""
+_FEW_OUTSIDERS = 16
+"""Among incoherent columns, a useful move nearly always takes one of the best so many."""
+_OUTSIDERS_ENTRIES = 2**19
+"""Among others it may not, so a working set takes as many columns as are quickly copied."""
+_OUTSIDERS_OF_AN_OPERATOR = 64
+"""Columns. An operator pays a product for each, where a matrix only copies it."""
+_CACHED_TABLE = 2**20
+"""Entries. On a larger tableau single moves run at the speed of memory, so they go by panels."""
+PANEL_ROWS = 64
+"""Enough for a block sweep to run at the rate of a matrix product."""
 GRAM_ENTRIES = 2**24
 """The largest ΦᴴΦ that is written out."""
 _FEW_MEASUREMENTS = 64
@@ -54,6 +66,7 @@ class Stage(NamedTuple):
     first_steps: int = 0  # the iterations that it needs to begin
     winning_share: float = _HALVED  # a try wins if it leaves less of the misfit
     is_too_dear: bool = False  # if so, the doubtful fits are left as they are
+    worth_from: int = CLEAR  # and so are those with a lower verdict than this
 
 
 class Route(NamedTuple):
@@ -63,7 +76,9 @@ class Route(NamedTuple):
     needs_double: bool  # whether even a first pass is in double precision
     has_compiled_exchange: bool  # whether compiled code searches all of Φ, a problem at a time
     exchange_is_quick: bool  # whether a pass costs less than the kernel's steps, or a fit's check
-    working_set: str  # "none", "narrow" or "wide": the columns that a later pass is held to
+    opens_on_all: bool  # whether the first pass sees all of Φ
+    widest_held: float  # a later pass from a fit of fewer groups is held to a working set
+    outsiders: int  # the groups that a working set adds to a fit's own, at least
     writes_gram: bool  # whether the opening's passes repay writing ΦᴴΦ out
     usual_rows: int  # of a fit, for sizing the work
     opening: str  # "forward selection", "exchange" or "kernel"
@@ -77,11 +92,14 @@ class Route(NamedTuple):
         opening = self.opening
         if opening == "kernel":
             opening = f"{self.kernel_steps} steps of the kernel"
+        working_set = "none"
+        if self.widest_held > 0:
+            working_set = f"{self.outsiders} more than a fit of under {self.widest_held:.0f}"
         stages = [stage.name + " (too dear)" * stage.is_too_dear for stage in self.stages]
         return (
             f"{'incoherent' if self.is_incoherent else 'coherent'} columns; opening: {opening}; "
             f"first pass: {'double' if self.needs_double else 'single'} precision; "
-            f"working set: {self.working_set}; later stages: {', '.join(stages) or 'none'}"
+            f"working set: {working_set}; later stages: {', '.join(stages) or 'none'}"
         )
 
 
@@ -89,7 +107,7 @@ def matrix_kinds(problem: Problem) -> HostArray:
     """(B or 1,): equal for the problems whose matrices call for the same route."""
     unit = problem.unit
     traits = [unit.is_incoherent, unit.is_fine_grid, unit.neighbour_distance > DISTANCE_FOR_SINGLE]
-    return np.packbits(traits, axis=0)[0]
+    return np.asarray(np.packbits(traits, axis=0)[0])
 
 
 def route_for(problem: Problem, criterion: Criterion, effort: str) -> Route:
@@ -110,14 +128,16 @@ def choose_route(problem: Problem, criterion: Criterion, effort: str) -> Route:
     needs_double |= problem.options.group_size > 1 and not is_incoherent
 
     suits_a_team = suits_one_team(backend, problem.batch, channels * m * n)
-    has_compiled_exchange = unit.is_small and is_compiled(backend, stepwise) and suits_a_team
-    exchange_is_quick = has_compiled_exchange and (m * n <= _CACHED_ENTRIES or signals < 3)
-    if unit.is_small:  # among incoherent columns a narrow table pays wherever moves are dear
-        working_set = "narrow" if is_incoherent and not has_compiled_exchange else "none"
-    else:
-        working_set = "wide" if suits_a_team else "narrow"
+    usual_groups = int(criterion.limits(problem).usual.max())
+    usual_rows = usual_groups * problem.options.group_size
+    outsiders = _outsiders(problem, suits_a_team)
+    widest_repaid = problem.groups / _TIMES_NARROWER - outsiders
+    has_many_rows = problem.sparsity is not None and usual_groups >= widest_repaid
+    opens_on_all = unit.is_small or (unit.is_dense and has_many_rows)
+    has_compiled_exchange = opens_on_all and is_compiled(backend, stepwise) and suits_a_team
+    is_quick_size = m * n <= _CACHED_ENTRIES or (signals < 3 and unit.is_small)
+    exchange_is_quick = has_compiled_exchange and is_quick_size
 
-    usual_rows = int(criterion.limits(problem).usual.max()) * problem.options.group_size
     # A few steps cannot rank rows that fill over half of the measurements, and if the count is
     # overstated they all have to be dropped again. Forward selection stops once it has enough.
     can_be_ranked = 2 * usual_rows <= m or not has_compiled_exchange
@@ -127,6 +147,10 @@ def choose_route(problem: Problem, criterion: Criterion, effort: str) -> Route:
         opening = "kernel"
     else:
         opening = "exchange"
+    if unit.is_small:  # among incoherent columns a narrow table pays wherever moves are dear
+        widest_held = widest_repaid if is_incoherent and not has_compiled_exchange else 0
+    else:  # the kernel leaves few rows to mend, so one pass on a working set is likely to do
+        widest_held = widest_repaid if unit.is_dense and opening != "kernel" else np.inf
     kernel_steps = _kernel_steps(problem, signals)
     work = _Work.of(problem, usual_rows)
     opening_work = work.exchange + (opening == "kernel") * kernel_steps * work.kernel_step
@@ -139,7 +163,9 @@ def choose_route(problem: Problem, criterion: Criterion, effort: str) -> Route:
         needs_double=needs_double,
         has_compiled_exchange=has_compiled_exchange,
         exchange_is_quick=exchange_is_quick,
-        working_set=working_set,
+        opens_on_all=opens_on_all,
+        widest_held=widest_held,
+        outsiders=outsiders,
         writes_gram=unit.shared and repays_the_gram(n, usual_rows * problem.batch),
         usual_rows=usual_rows,
         opening=opening,
@@ -149,6 +175,22 @@ def choose_route(problem: Problem, criterion: Criterion, effort: str) -> Route:
         stages=tuple(stages),
         least_verdict=min((stage.verdict for stage in stages), default=UNSETTLED),
     )
+
+
+def _outsiders(problem: Problem, suits_a_team: bool) -> int:
+    unit = problem.unit
+    if unit.is_small or not suits_a_team:
+        return _FEW_OUTSIDERS
+    columns = _OUTSIDERS_ENTRIES // unit.shape[0] if unit.is_dense else _OUTSIDERS_OF_AN_OPERATOR
+    return columns // problem.options.group_size
+
+
+def repays_panels(problem: Problem, rows: int, columns: int) -> bool:
+    """Whether a pass that holds so many `rows`, among so many `columns`, goes by panels."""
+    options = problem.options
+    _, channels, signals, _ = problem.y.shape
+    is_plain = options.group_size == channels == 1 and not options.nonnegative
+    return is_plain and rows > PANEL_ROWS and (signals + rows) * (columns + rows) > _CACHED_TABLE
 
 
 def repays_the_gram(n: int, rows: int) -> bool:
@@ -221,14 +263,22 @@ def _stages(problem: Problem, effort: str, work: _Work, dearest: float) -> list[
             price = work.of_rounds(work.bayes_step, rounds)
             stages.append(Stage(name, CROWDED, price, rounds, rounds[0]))
     # The main rescue is never left out, only cut short.
-    return [
+    stages = [
         stage._replace(is_too_dear=stage.work > dearest and stage.name != "VAMP")
+        for stage in stages
+    ]
+    if m < n:
+        return stages
+    # With a measurement for every column the exchange seldom fails, and a dear stage needs more
+    # than a suspicion. Any fit to a signal that is not sparse raises that much.
+    return [
+        stage._replace(worth_from=UNSURE) if stage.work > _DEAREST_TRY else stage
         for stage in stages
     ]
 
 
 def _vamp(verdict: int, effort: str, work: _Work, dearest: float) -> Stage:
-    rounds = _LONG_RUN[:2] if effort == "fast" else _LONG_RUN
+    rounds: tuple[int, ...] = _LONG_RUN[:2] if effort == "fast" else _LONG_RUN
     while len(rounds) > 2 and work.of_rounds(work.kernel_step, rounds) > dearest:
         rounds = rounds[:-1]
     return Stage("VAMP", verdict, work.of_rounds(work.kernel_step, rounds), rounds, rounds[0])

@@ -18,20 +18,10 @@ from mmv_gpu._sensing.base import BLOCK_ENTRIES
 from mmv_gpu._sensing.unit import UnitSensing
 from mmv_gpu.backend import Array, Backend
 
-_FEW_OUTSIDERS = 16
-"""Among incoherent columns, a useful move nearly always takes one of the best so many."""
 _LEAST_DISTANCE = 1e-4
 """In single precision, a smaller squared distance from a span is mostly rounding."""
 LEAST_ESTIMATED_DISTANCE = 1e-2
 """The same where the column norms are estimates, by whose error an overlap may even exceed 1."""
-
-
-def needs_working_set(search: Search, problem: Problem, fit: Fit) -> bool:
-    """On a small Φ it must be several times narrower, to repay its products and its copy."""
-    if search.route.working_set == "none":
-        return False
-    width = fit.groups.shape[1]
-    return not problem.unit.is_small or problem.groups > 6 * (width + _FEW_OUTSIDERS)
 
 
 class WorkingSet(NamedTuple):
@@ -39,12 +29,10 @@ class WorkingSet(NamedTuple):
 
     @classmethod
     def around(cls, search: Search, problem: Problem, fit: Fit) -> "WorkingSet":
-        backend, xp, (m, _) = problem.backend, problem.backend.xp, problem.sensing.shape
-        # An operator pays a product for each column, where a matrix only copies it.
-        columns = BLOCK_ENTRIES // (8 * m) if problem.unit.is_dense else 64
-        is_narrow = search.route.working_set == "narrow"
-        more = _FEW_OUTSIDERS if is_narrow else columns // problem.group_size
-        more = max(fit.groups.shape[1] // 2, min(more, problem.groups // 2), 1)
+        backend = problem.backend
+        xp = backend.xp
+        more = min(search.route.outsiders, problem.groups // 2)
+        more = max(more, fit.groups.shape[1] // 2, 1)
         gains = outsider_gains(problem, fit)
         ranked = backend.top_indices(gains, min(more, problem.groups))
         others = xp.where(backend.take_along(gains, ranked) > 0, ranked, -1)
