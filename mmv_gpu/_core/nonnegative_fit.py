@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from mmv_gpu._core.problem import Problem
-from mmv_gpu._linalg.arrays import identity, nonzero_or_one, per_problem
+from mmv_gpu._linalg.arrays import flat_indices, identity, nonzero_or_one, per_problem
 from mmv_gpu._linalg.nonnegative import System, active_set
 from mmv_gpu._sensing.base import multiply
 from mmv_gpu.backend import Array
@@ -65,7 +65,10 @@ class Model(NamedTuple):
         gram = backend.gram(atoms)
         if problem.ridge is None:
             return cls(atoms, None, gram, rows, is_live)
-        ridge = xp.reshape(backend.take(problem.ridge, xp.reshape(rows, (-1,))), is_live.shape)
+        ridges = xp.reshape(problem.ridge, (-1, problem.sensing.shape[1]))  # one, or one each
+        places = flat_indices(backend, rows, ridges.shape[1]) if ridges.shape[0] > 1 else rows
+        ridge = backend.take(xp.reshape(ridges, (-1,)), xp.reshape(places, (-1,)))
+        ridge = xp.reshape(ridge, is_live.shape)
         gram = gram + ridge * identity(backend, rows.shape[1], gram.dtype)
         return cls(atoms, ridge, gram, rows, is_live)
 
