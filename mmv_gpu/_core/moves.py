@@ -18,7 +18,7 @@ from mmv_gpu.backend import Array, Backend
 
 _ADDING, _DROPPING, _SWAPPING, _FINISHED = range(4)
 _LONGEST_RUN = 8
-"""Runs of unknown length double up to this. A finished problem idles to the end of its run."""
+"""A run that proves too short doubles, up to this. A finished problem idles to its end."""
 _LEAST_SHARE_GOING = 0.8
 """While more of the problems go on, letting the others idle costs less than a copy of the table."""
 
@@ -132,7 +132,7 @@ class Moves:
         """Go on until every problem is finished."""
         backend = self._backend
         parents: list[tuple[Table, HostArray]] = []
-        run = 1
+        runs = np.ones(_FINISHED, int)  # for each phase
         while True:
             watched = [progress.phase, table.counts, thresholds.most, thresholds.lookahead]
             look = _Look(*backend.to_host(backend.xp.stack(watched)))
@@ -145,22 +145,30 @@ class Moves:
                 thresholds = select(backend, thresholds, is_going)
                 progress = select(backend, progress, is_going)
             look = _Look(*(values[is_going] for values in look))
-            progress = self._runs_of_moves(table, thresholds, progress, look, run)
-            run = min(2 * run, _LONGEST_RUN)
+            was_too_short = np.isin(np.arange(_FINISHED), look.phase)
+            runs = np.where(was_too_short, np.minimum(2 * runs, _LONGEST_RUN), runs)
+            progress = self._runs_of_moves(table, thresholds, progress, look, runs)
         for parent, is_kept in reversed(parents):
             parent.update(is_kept, table)
             table = parent
 
     def _runs_of_moves(
-        self, table: Table, thresholds: Thresholds, progress: _Progress, look: _Look, run: int
+        self,
+        table: Table,
+        thresholds: Thresholds,
+        progress: _Progress,
+        look: _Look,
+        runs: HostArray,
     ) -> _Progress:
-        """Additions, drops and swaps: as many as are sure to be due, or else a `run` more."""
+        """Additions, drops and swaps: as many as are sure to be due, or else `runs` more."""
         is_adding = look.phase == _ADDING
         missing = look.most - look.counts
-        additions = look.lookahead + np.minimum(missing, run if self._has_prices else missing)
+        additions = look.lookahead + np.minimum(
+            missing, runs[_ADDING] if self._has_prices else missing
+        )
         additions = np.where(is_adding, np.maximum(additions, 0), 0)
         excess = np.maximum(additions - missing, look.lookahead if self._has_prices else 0)
-        drops = np.where(look.phase <= _DROPPING, excess + run, 0)
+        drops = np.where(look.phase <= _DROPPING, excess + runs[_DROPPING], 0)
 
         # Each phase takes one step more than it makes moves, to find that none is left.
         steps = int(additions.max()) + int(is_adding.any())
@@ -170,7 +178,7 @@ class Moves:
             (partial(self._add, may_be_full=False), first_full),
             (partial(self._add, may_be_full=True), steps - first_full),
             (self._drop, int(drops.max())),
-            (self._swap, run),
+            (self._swap, int(runs[_SWAPPING])),
         ):
             for _ in range(count):
                 self._pulse()

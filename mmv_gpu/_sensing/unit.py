@@ -263,7 +263,7 @@ class UnitSensing(Sensing):
         """Of about 1.5·M columns in single precision, which nearly always show a full rank."""
         m, n = self.shape
         sample = self.single.matrix[..., :: max(2 * n // (3 * m), 1)]
-        return self.backend.gram(contiguous(self.backend, sample))
+        return self.backend.gram(self.backend.xp.asarray(sample, copy=True))  # BLAS takes no stride
 
     def _looks_full(self, m: int, n: int) -> bool:
         """Σμ² + 1 is N/M for orthogonal rows, about 1 more for random ones, and else larger."""

@@ -27,27 +27,36 @@ _DAMPING = 0.5
 
 def bayes_bytes(problem: Problem) -> int:
     """The memory that one problem's step takes."""
-    (m, n), (_, channels, signals, _) = problem.sensing.shape, problem.y.shape
+    m, n = problem.sensing.shape
+    _, channels, signals, _ = problem.y.shape
     entries = channels * (2 * m * n + 4 * m * m + 8 * signals * n)
     return int(entries * item_bytes(problem.backend, problem.y.dtype))
 
 
-def sparse_bayes(problem: Problem, most: HostArray) -> Steps:
-    """Multiple sparse Bayesian learning (M-SBL): each row's variance is estimated in turn."""
-    backend, (m, n), share = problem.backend, problem.sensing.shape, 1 / problem.y.shape[1]
-    even = per_problem(problem.size * (share / n))
-    variances = backend.xp.broadcast_to(even, (problem.batch, 1, 1, n))
-    first = variances, problem.size * (0.01 * share / m)
-    return Steps(first, _reweight, lambda now: Ranking(now[-1]))
+def sparse_bayes(problem: Problem, counts: HostArray) -> Steps:
+    """Multiple sparse Bayesian learning (M-SBL): each row's variance is estimated in turn.
+
+    At first all rows share Y's energy evenly, and the noise has a hundredth of it.
+    """
+    m, n = problem.sensing.shape
+    channel_energy = problem.size / problem.y.shape[1]
+    shape = (problem.batch, 1, 1, n)
+    variances = problem.backend.xp.broadcast_to(per_problem(channel_energy / n), shape)
+    noise = channel_energy * (0.01 / m)
+    return Steps((variances, noise), _reweight, lambda now: Ranking(now[-1]))
 
 
 def _reweight(part: Problem, now: Arrays) -> tuple[Arrays, Array]:
     """`now` holds the variances (B, 1, 1, N), the noise (B,) and then any scores."""
-    backend, dense, (variances, noise, *_) = part.backend, part.unit.dense, now
+    backend = part.backend
+    dense = part.unit.dense
+    size = part.options.group_size
+    variances, noise, *_ = now
     found = posterior(dense, part.y, variances, noise)
     noise = at_least(backend, found.noise, least_noise(dense))
-    scores = row_scores(backend, variances * found.quality, part.group_size) - noise[:, None]
-    return (reweighted(dense, variances, found, part.group_size), noise, scores), found.residual
+    means = variances * found.quality
+    scores = row_scores(backend, means, size) - noise[:, None]
+    return (reweighted(dense, variances, found, size), noise, scores), found.residual
 
 
 class _Sites(NamedTuple):
@@ -63,7 +72,7 @@ class _Sites(NamedTuple):
     steady: Array  # (B,)
 
 
-def expectation_propagation(problem: Problem, most: HostArray) -> Steps:
+def expectation_propagation(problem: Problem, counts: HostArray) -> Steps:
     """With a prior that a row is zero or Gaussian, stood in for by a Gaussian "site" for each row.
 
     A step finds what all the other rows say of one (its cavity), applies the true prior, and moves
@@ -72,7 +81,7 @@ def expectation_propagation(problem: Problem, most: HostArray) -> Steps:
     backend, xp = problem.backend, problem.backend.xp
     (m, n), channels = problem.sensing.shape, problem.y.shape[1]
     y, signals = _levelled(problem)
-    most_rate = upload(backend, most / (problem.groups + 1), problem.size)[:, None]
+    most_rate = upload(backend, counts / (problem.groups + 1), problem.size)[:, None]
     rate = most_rate if problem.sparsity is not None else most_rate / 2
     zeros = xp.zeros((*y.shape[:3], n), dtype=y.dtype, device=backend.device)
     first = _Sites(
@@ -108,41 +117,53 @@ def _levelled(problem: Problem) -> tuple[Array, Array]:
 
 
 def _propagate(part: Problem, arrays: Arrays) -> tuple[_Sites, Array]:
-    backend, xp, dense = part.backend, part.backend.xp, part.unit.dense
-    size, state = part.group_size, _Sites(*arrays)
-    found = posterior(dense, state.y - dense.forward(state.means), state.variances, state.noise)
+    backend = part.backend
+    xp = backend.xp
+    dense = part.unit.dense
+    size = part.options.group_size
+    sites = _Sites(*arrays)
+    found = posterior(dense, sites.y - dense.forward(sites.means), sites.variances, sites.noise)
 
-    # The cavity: each row as seen through Gaussian noise of energy `blur`.
-    sparsity = at_least(backend, found.sparsity, 1e-12)
-    blur = at_least(backend, 1 / sparsity - state.variances, 1e-6 * state.variances)
-    seen = state.means + found.quality / sparsity
-    seen_energy = backend.sum_squares(seen, -2)[:, :, None, :]
+    # The cavity. By all the other rows' sites, the data show a row as its mean plus Q/S, with an
+    # error of variance 1/S. Of that, the site's own variance is no part of the cavity's.
+    precision = at_least(backend, found.sparsity, 1e-12)
+    cavity_mean = sites.means + found.quality / precision
+    cavity_variance = at_least(backend, 1 / precision - sites.variances, 1e-6 * sites.variances)
+    cavity_energy = backend.sum_squares(cavity_mean, -2)[:, :, None, :]
 
-    gain = state.slab / (state.slab + blur)
-    evidence = state.shape * (seen_energy * gain / blur - xp.log1p(state.slab / blur))
-    evidence = sum_groups(backend, evidence[:, :, 0, :], size)
-    odds = evidence + xp.log(state.rate / (1 - state.rate))
-    chance = (1 + xp.tanh(odds / 2)) / 2
-    active = spread_groups(backend, chance, size)[:, None, None, :]
-    mean = active * gain * seen
-    variance = active * gain * (blur + (1 - active) * gain * seen_energy)
-    variance = at_most(backend, at_least(backend, variance, 1e-9 * blur), 0.9999 * blur)
+    # The true prior, applied to the cavity. soft_projection.py derives the odds and the mean.
+    shrinkage = sites.slab / (sites.slab + cavity_variance)
+    evidence = cavity_energy * shrinkage / cavity_variance - xp.log1p(sites.slab / cavity_variance)
+    evidence = sum_groups(backend, (sites.shape * evidence)[:, :, 0, :], size)
+    odds = evidence + xp.log(sites.rate / (1 - sites.rate))
+    chances = (1 + xp.tanh(odds / 2)) / 2
+    active = spread_groups(backend, chances, size)[:, None, None, :]
+    mean = active * shrinkage * cavity_mean
+    # That of an active row, and that of not knowing whether it is active.
+    variance = active * shrinkage * (cavity_variance + (1 - active) * shrinkage * cavity_energy)
+    variance = at_least(backend, variance, 1e-9 * cavity_variance)
+    variance = at_most(backend, variance, 0.9999 * cavity_variance)
 
     # Damping the moments, and not the sites, keeps a site of huge variance from taking over.
-    weight = state.variances / (state.variances + blur)
-    change = mean - (state.means + weight * (seen - state.means))
+    weight = sites.variances / (sites.variances + cavity_variance)
+    change = mean - (sites.means + weight * (cavity_mean - sites.means))
     mean = mean - (1 - _DAMPING) * change
-    variance = _DAMPING * variance + (1 - _DAMPING) * weight * blur
-    stretch = variance / at_least(backend, blur - variance, 1e-5 * blur)
+    variance = _DAMPING * variance + (1 - _DAMPING) * weight * cavity_variance
 
-    count = at_least(backend, xp.sum(chance, axis=-1, keepdims=True), 0.5)
-    slab = xp.sum(active * gain * (blur + gain * seen_energy), axis=(1, 2, 3), keepdims=True)
-    state = state._replace(
-        rate=at_most(backend, count / part.groups, state.most_rate),
-        slab=at_least(backend, slab / (count[..., None, None] * size * seen.shape[1]), 1e-12),
-        noise=at_least(backend, found.noise, least_noise(dense)),
-        means=mean + stretch * (mean - seen),
-        variances=at_least(backend, stretch * blur, 1e-30),
+    # The site that gives these moments: 1/variance = 1/(the site's) + 1/(the cavity's).
+    stretch = variance / at_least(backend, cavity_variance - variance, 1e-5 * cavity_variance)
+    count = at_least(backend, xp.sum(chances, axis=-1, keepdims=True), 0.5)
+    second_moments = active * shrinkage * (cavity_variance + shrinkage * cavity_energy)
+    active_rows = count[..., None, None] * size * cavity_mean.shape[1]
+    slab = xp.sum(second_moments, axis=(1, 2, 3), keepdims=True) / active_rows
+    noise = at_least(backend, found.noise, least_noise(dense))
+    following = sites._replace(
+        rate=at_most(backend, count / part.groups, sites.most_rate),
+        slab=at_least(backend, slab, 1e-12),
+        noise=noise,
+        means=mean + stretch * (mean - cavity_mean),
+        variances=at_least(backend, stretch * cavity_variance, 1e-30),
+        odds=odds,
+        steady=energy(backend, change) < 1e-2 * dense.shape[0] * noise,
     )
-    steady = energy(backend, change) < 1e-2 * dense.shape[0] * state.noise
-    return state._replace(odds=odds, steady=steady), found.residual
+    return following, found.residual

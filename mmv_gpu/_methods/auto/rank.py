@@ -16,61 +16,85 @@ _STEADY = 0.013
 """An error that moves by less than this share in two steps has settled."""
 
 
-def message_passing(problem: Problem, most: HostArray, whitened: bool) -> Steps:
+def message_passing(problem: Problem, counts: HostArray, whitened: bool) -> Steps:
     """Approximate message passing, with the top-s projection. It is the cheapest step."""
-    sensing, redundancy = _sensing(problem), problem.unit.mean_eigenvalue
+    backend = problem.backend
+    options = problem.options
+    sensing = _sensing(problem)
+    penalty = problem.unit.penalty
     # Undamped, the gain would be N/M with the factor and 1 without.
+    redundancy = problem.unit.mean_eigenvalue
     gain = 0.2 + 0.8 * redundancy if whitened else 0.65 + 0.35 / redundancy
-    y = contiguous(problem.backend, cast(problem.backend, problem.y, sensing.dtype))
-    u = gain * (sensing.factor(problem.unit.penalty)(y) if whitened else y)
-    project = RowProjection(problem.backend, most, problem.group_size, problem.nonnegative)
+    y = contiguous(backend, cast(backend, problem.y, sensing.dtype))
+    u = gain * (sensing.factor(penalty)(y) if whitened else y)
+    project = RowProjection(backend, counts, options.group_size, options.nonnegative)
+
     # Onsager's term: the share of the measurements that the chosen rows use up.
-    shares = most * (problem.group_size / sensing.shape[0])
-    uniform = shares.min() == shares.max()
-    memory = float(shares[0]) if uniform else per_problem(upload(problem.backend, shares, y))
+    shares = counts * (options.group_size / sensing.shape[0])
+    is_uniform = shares.min() == shares.max()
+    memory = float(shares[0]) if is_uniform else per_problem(upload(backend, shares, y))
     relaxation = Relaxation(memory, gain, whitened)
 
     def step(_: Problem, now: Arrays) -> tuple[Arrays, Array]:
         y, v, u = now
-        following, residual = admm_step(sensing, y, u, project(v), problem.unit.penalty, relaxation)
+        following, residual = admm_step(sensing, y, u, project(v), penalty, relaxation)
         return (y, *following), residual
 
-    return Steps((y, sensing.adjoint(u), u), step, lambda now: Ranking(project.scores(now[1])))
+    def ranking(now: Arrays) -> Ranking:
+        return Ranking(project.scores(now[1]))
+
+    return Steps((y, sensing.adjoint(u), u), step, ranking)
 
 
-def vamp(problem: Problem, most: HostArray, whitened: bool) -> Steps:
+def vamp(problem: Problem, counts: HostArray, whitened: bool) -> Steps:
     """Vector approximate message passing, which learns the count and the noise as it goes."""
-    backend, xp = problem.backend, problem.backend.xp
-    sensing, (m, n) = _sensing(problem), problem.sensing.shape
+    backend = problem.backend
+    xp = backend.xp
+    options = problem.options
+    sensing = _sensing(problem)
+    m, n = sensing.shape
     y = problem.y
-    if whitened and y.shape[2] > 1 and not problem.nonnegative:
+    if whitened and y.shape[2] > 1 and not options.nonnegative:
         y = principal_signals(backend, y)[0]  # the prior takes the signals to be independent
     y = contiguous(backend, cast(backend, y, sensing.dtype))
     gain = problem.unit.mean_eigenvalue if whitened else 1.0
     relaxation = Relaxation(None, gain, whitened)
     v = sensing.adjoint(gain * (sensing.factor(problem.unit.penalty)(y) if whitened else y))
+
+    # The first anchor is zero, so its error is the variance of S. V's variance is N/M times that
+    # with the factor, and (N + M)/M times without.
     error = backend.sum_squares(v, -1)[..., None] * (m / n / (n if whitened else n + m))
-    guess = most if problem.sparsity is not None else (most + 3) // 4
-    rate = upload(backend, guess[:, None] / (problem.groups + 1), y)
-    slab = error / rate[..., None, None]
+    expected = counts if problem.sparsity is not None else (counts + 3) // 4
+    rate = upload(backend, expected[:, None] / (problem.groups + 1), y)
+    zeros = xp.zeros_like(rate[:, 0])
+    prior = Belief(
+        anchor=xp.zeros_like(v),
+        anchor_error=error,
+        slab=error / rate[..., None, None],
+        rate=rate,
+        odds=zeros,
+        error=zeros,
+        progress=zeros,
+    )
     model = Model(
-        m / n, problem.group_size, problem.nonnegative, problem.sparsity is None,
-        _DAMPING if whitened else 1.0,
-    )  # fmt: skip
-    nothing = xp.zeros_like(rate[:, 0])
-    prior = Belief(xp.zeros_like(v), error, slab, rate, nothing, nothing, nothing)
+        measured_share=m / n,
+        group_size=options.group_size,
+        nonnegative=options.nonnegative,
+        learns_rate=problem.sparsity is None,
+        damping=_DAMPING if whitened else 1.0,
+    )
 
     def step(part: Problem, now: Arrays) -> tuple[Arrays, Array]:
-        y, belief = now[0], Belief(*now[1:])
-        (v, _), residual = admm_step(
-            _sensing(part), y, y, Projection(belief.anchor), part.unit.penalty, relaxation
-        )
-        return (y, *soft_projection(backend, v, belief, model)), residual
+        y = now[0]
+        belief = Belief(*now[1:])
+        anchor = Projection(belief.anchor)
+        following, residual = admm_step(_sensing(part), y, y, anchor, part.unit.penalty, relaxation)
+        return (y, *soft_projection(backend, following.v, belief, model)), residual
 
     def ranking(now: Arrays) -> Ranking:
         belief = Belief(*now[1:])
-        steady = xp.abs(belief.error / belief.progress - 1) < _STEADY
-        return Ranking(belief.odds, steady, belief.error * (y.shape[1] * y.shape[2]))
+        is_steady = xp.abs(belief.error / belief.progress - 1) < _STEADY
+        return Ranking(belief.odds, is_steady, belief.error * (y.shape[1] * y.shape[2]))
 
     return Steps((y, *soft_projection(backend, v, prior, model)), step, ranking)
 

@@ -27,6 +27,7 @@ from mmv_gpu._methods.auto.working_set import outsider_gains
 from mmv_gpu.backend import Array
 
 _AS_MUCH_NOISE = 0.9
+"""Of the misfit: an iteration that takes so much of it for noise sees no further rows."""
 _ROUNDS_UNLESS_CROWDED = 3
 """An iteration is slow to converge only near the edge of what it can recover."""
 
@@ -56,8 +57,9 @@ class Restart:
     spare: float = 0.3  # the share of the free measurements that it fills with further rows
 
     def __call__(self, search: Search, problem: Problem, state: State | None = None) -> State:
-        most = np.broadcast_to(search.criterion.limits(problem).most, problem.batch)
-        steps, (first, *later) = self.begin(problem, most), self.rounds
+        counts = np.broadcast_to(search.criterion.limits(problem).most, problem.batch)
+        steps = self.begin(problem, counts)
+        first, *later = self.rounds
         rounds = [int(min(first, search.budget)), *later]
         return self._run(search, steps, rounds, steps.first, problem, state)
 
@@ -70,7 +72,9 @@ class Restart:
         problem: Problem,
         best: State | None,
     ) -> State:
-        backend, (length, *later) = problem.backend, rounds
+        """The first of the `rounds`, from the iterate `now`; then the others, where still due."""
+        backend = problem.backend
+        length, *later = rounds
         for _ in range(length):
             now, residual = steps.step(problem, now)
             search.count_step(problem, residual)
@@ -78,22 +82,25 @@ class Restart:
         if best is None:
             groups = top_groups(search, problem, ranking.scores, self.spare)
             return try_rows(search, problem, groups)
-        is_futile, state = _finds_only_noise(search, problem, best, ranking), best
+
+        state = best
+        is_futile = _finds_only_noise(search, problem, best, ranking)
         for wanted, stage in ((is_futile, _refitted), (~is_futile, self._challenged)):
             if wanted.any():
                 scores = backend.take(ranking.scores, backend.asarray(np.flatnonzero(wanted)))
                 state = only_where(wanted, partial(stage, search, scores), problem, state)
+
         is_long = len(self.rounds) - len(later) >= _ROUNDS_UNLESS_CROWDED
-        going = state.verdict >= (CROWDED if is_long else self.verdict)
-        if not later or not going.any():
+        goes_on = state.verdict >= (CROWDED if is_long else self.verdict)
+        if not later or not goes_on.any():
             return state
         if ranking.steady is not None:
-            going &= ~backend.to_host(ranking.steady)
-        going = search.affordable(problem, going, later[0])
-        if going.any() and not going.all():
-            places = backend.asarray(np.flatnonzero(going))
+            goes_on &= ~backend.to_host(ranking.steady)
+        goes_on = search.affordable(problem, goes_on, later[0])
+        if goes_on.any() and not goes_on.all():
+            places = backend.asarray(np.flatnonzero(goes_on))
             now = [backend.take(array, places) for array in now]
-        return only_where(going, partial(self._run, search, steps, later, now), problem, state)
+        return only_where(goes_on, partial(self._run, search, steps, later, now), problem, state)
 
     def _challenged(self, search: Search, scores: Array, problem: Problem, best: State) -> State:
         groups = top_groups(search, problem, scores, self.spare)

@@ -11,11 +11,11 @@ from mmv_gpu.backend import Array
 
 def weak_rows(criterion: Criterion, problem: Problem, fit: Fit) -> Array:
     """(B,): their number, as a float."""
-    backend, (_, samples, _) = problem.backend, criterion.on_device(problem)
+    backend = problem.backend
+    samples = criterion.on_device(problem)[1]
     price = criterion.price(problem, fit.counts, fit.misfit)
-    counts, samples, rival = fit.counts[:, None], samples[:, None], fit.gain[:, None]
-    signals = criterion.sizes.signals
-    is_weak = _is_weak(backend, fit.losses, counts, samples, rival, price[:, None], signals)
+    of_problems = [values[:, None] for values in (fit.counts, samples, fit.gain, price)]
+    is_weak = _is_weak(backend, fit.losses, *of_problems, criterion.sizes.signals)
     return backend.xp.sum(is_weak, axis=1)
 
 
@@ -32,18 +32,22 @@ def _is_weak(
 
 def rows_fade(criterion: Criterion, problem: Problem, fit: Fit) -> Array:
     """(B,): `is_compressible` for any count. Rows that only fit noise are left out of account."""
-    xp, price = problem.backend.xp, criterion.price(problem, fit.counts, fit.misfit)
+    xp = problem.backend.xp
+    price = criterion.price(problem, fit.counts, fit.misfit)
     losses = xp.where(fit.losses > price[:, None], fit.losses, 0.0)
-    counts, weakest = xp.count_nonzero(losses, axis=1), xp.maximum(fit.weakest, price)
     weak = weak_rows(criterion, problem, fit._replace(losses=losses))
-    fades = is_compressible(criterion, problem, fit._replace(counts=counts, weakest=weakest), weak)
-    return fades & (fit.misfit > criterion.enough)
+    significant = fit._replace(
+        counts=xp.count_nonzero(losses, axis=1), weakest=xp.maximum(fit.weakest, price)
+    )
+    return is_compressible(criterion, problem, significant, weak) & (fit.misfit > criterion.enough)
 
 
 def is_compressible(criterion: Criterion, problem: Problem, fit: Fit, weak: Array) -> Array:
     """(B,): the rows fade into the residual with no gap, over more decades than Gaussian ones."""
-    strongest, decades = problem.backend.xp.max(fit.losses, axis=1), 2.4 / criterion.sizes.signals
-    return _fades(problem.backend, weak, fit.counts, strongest, fit.weakest, 10 ** (1.6 + decades))
+    strongest = problem.backend.xp.max(fit.losses, axis=1)
+    # The energies of Gaussian rows spread further the fewer entries each has.
+    gaussian_decades = 1.6 + 2.4 / criterion.sizes.signals
+    return _fades(problem.backend, weak, fit.counts, strongest, fit.weakest, 10**gaussian_decades)
 
 
 @elementwise
