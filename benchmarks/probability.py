@@ -20,7 +20,7 @@ from benchmarks.records import OUTPUT, Row, markdown_table, save
 from benchmarks.speed.timing import timings
 
 SIZES = [Case(120, 48, 9, 4, 2000), Case(255, 64, 9, 1, 2000), Case(501, 150, 51, 10, 300)]
-KINDS = ("", "coherent", "complex", "non-negative", "grouped")
+KINDS = ("", "coherent", "complex", "non-negative", "grouped", "80 dB range")
 SNRS_DB = (0, 5, 10, 15)
 COUNTS = ("K given", "K found", "noise_std")
 BINS = 5

@@ -67,7 +67,7 @@ def _trials(cells: Sequence[Row]) -> str:
 
 def _style(name: str, index: int) -> dict[str, Any]:
     # Hollow markers of different shapes stay apart where the curves coincide.
-    rival = {"color": f"C{index - 1}", "marker": "os^v<>DPX+"[index], "fillstyle": "none"}
+    rival = {"color": f"C{index - 1}", "marker": "os^v<>DPX*+"[index], "fillstyle": "none"}
     ours = {"color": "black", "marker": "o", "linewidth": 2.5, "zorder": 1}
     return {"label": name, **(ours if name == "auto" else {**rival, "linewidth": 1.2})}
 

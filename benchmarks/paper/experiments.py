@@ -65,6 +65,7 @@ _AT_TEN_SIGNALS = {**TABLE_1, "spg": _method("spg", sparsity=False, max_iter=300
 # Table 1's weights suit exact data only. Under noise each method is told what it can use.
 _UNDER_NOISE = {
     **{name: _method(name, noise=name in ("mfocuss", "spg", "admm_l21")) for name in TABLE_1},
+    "auto, shrink": _method("auto", shrink=True),
     "true rows": _oracle,
 }
 _WITHOUT_STOP_RULE = {"admm, 1000 iterations": _method("admm", tol=0)}
