@@ -43,3 +43,31 @@ def draw_activity(
     noise_std = float(np.sqrt(k / m) * 10 ** (-snr_db / 20))
     y = phi @ solution + noise_std * gaussian(batch, m, j)
     return Activity(phi, y, is_active, noise_std, solution)
+
+
+def sample_covariance(y: Matrix) -> Matrix:
+    return np.asarray(y @ y.conj().mT / y.shape[-1])
+
+
+def coordinate_descent(phi: Matrix, covariance: Matrix, noise: float, tol: float = 0.01) -> Matrix:
+    """The likeliest (N,) powers as the field finds them: one at a time, with updates of Σ⁻¹.
+
+    It stops once a sweep in random order moves less than `tol` of the trace.
+    """
+    random = np.random.default_rng(0)
+    columns = phi.T.copy()
+    powers = np.zeros(len(columns))
+    inverse = np.eye(len(phi), dtype=covariance.dtype) / noise
+    moved = np.inf
+    while moved > tol * np.trace(covariance).real:
+        moved = 0
+        for at in random.permutation(len(columns)):
+            weighed = inverse @ columns[at]
+            expected = np.vdot(columns[at], weighed).real
+            seen = np.vdot(weighed, covariance @ weighed).real
+            step = max((seen - expected) / expected**2, -powers[at])
+            if step != 0:
+                powers[at] += step
+                inverse -= np.outer(weighed * (step / (1 + step * expected)), weighed.conj())
+                moved += abs(step)
+    return powers

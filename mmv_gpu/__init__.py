@@ -15,6 +15,7 @@ _MODULE_OF = {
     "max_unique_sparsity": "_theory",
     "solve": "_solver",
     "solve_continuous": "_fields.continuous",
+    "solve_covariance": "_fields.covariance",
     "solve_gram": "_fields.gram",
     "solve_jsm2": "_solver",
     "solve_path": "_solver",
@@ -24,6 +25,7 @@ _MODULE_OF = {
 
 if TYPE_CHECKING:
     from mmv_gpu._fields.continuous import solve_continuous as solve_continuous
+    from mmv_gpu._fields.covariance import solve_covariance as solve_covariance
     from mmv_gpu._fields.gram import solve_gram as solve_gram
     from mmv_gpu._generate import make_problem as make_problem
     from mmv_gpu._result import ConvergenceWarning as ConvergenceWarning

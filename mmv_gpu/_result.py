@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mmv_gpu._core.odds import DOUBTFUL
+from mmv_gpu._core.settings import BEYOND_M
 from mmv_gpu._devices import home_of, load_adapter, to_numpy
 from mmv_gpu._linalg.arrays import HostArray, item_bytes, rows_and_values, scatter
 from mmv_gpu.backend import Array, Backend
@@ -63,6 +64,7 @@ class Result:
     history: Mapping[str, Array] | None = None
     """If asked for: per-iteration values, (iterations,), or (..., the most) padded with NaN."""
     _runs_on = False  # no field: stored results lack it, and programs list the fields
+    _crowded_from = None  # likewise: so many rows found may be the strongest of more than M
     _doubts_left = 0  # likewise: the doubtful fits that were not searched further
     _is_from_rows = False  # likewise: whether `solution` and `support` can be made again
     _rivals = None  # likewise: for a lone problem's doubtful rows, the likeliest other
@@ -119,11 +121,19 @@ class Result:
             lines["residual"] = "unknown; give solve_gram the energy, which is ‖Y‖²"
         if self._runs_on:
             lines["note"] = _RUNS_ON
+        if self._is_crowded(rows):
+            lines["crowded"] = f"more rows may be active than can be fitted. {BEYOND_M}"
         if self._doubts_left:
             lines["search"] = _describe_doubts_left(self._doubts_left, is_batch=rows.ndim > 1)
         shape = "×".join(map(str, self._shape))
         heading = f"Result of {self.method!r} on {self.device}: solution {shape}"
         return "\n".join([heading, *(f"  {name:<11}{text}" for name, text in lines.items())])
+
+    def _is_crowded(self, rows: HostArray) -> bool:
+        if self._crowded_from is None:
+            return False
+        has_many = np.count_nonzero(rows >= 0, axis=-1) >= self._crowded_from
+        return bool(np.any(has_many & (to_numpy(self.status) != Status.EXACT)))
 
     def _describe_one(self, rows: HostArray) -> dict[str, str]:
         shown = [str(row) for row in rows[:_ROWS_SHOWN]] + ["..."] * (len(rows) > _ROWS_SHOWN)

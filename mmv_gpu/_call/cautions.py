@@ -7,6 +7,7 @@ import numpy as np
 from mmv_gpu._call.plan import CallPlan
 from mmv_gpu._call.weak_directions import inflated_groups
 from mmv_gpu._core.problem import Outcome, Problem
+from mmv_gpu._core.settings import BEYOND_M
 from mmv_gpu._result import ConvergenceWarning
 
 
@@ -36,7 +37,8 @@ class Cautions:
         if self._ranks_reached:
             message = (
                 f"sparsity reaches the rank of phi ({max(self._ranks_reached)}): any such set of "
-                "columns fits y equally well, so the support means little. Lower it, or pass None."
+                "columns fits y equally well, so the support means little. Lower it, or pass None. "
+                f"{BEYOND_M}."
             )
             found.append((message, UserWarning))
         if self._inflated:

@@ -1,5 +1,6 @@
 """All of a call that depends only on Φ, the shapes, the dtypes and the options."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,11 +9,14 @@ from mmv_gpu._call.matrices import Matrices
 from mmv_gpu._call.shapes import Shapes
 from mmv_gpu._core.options import Options
 from mmv_gpu._core.plan import Plan
-from mmv_gpu._core.settings import read_sparsity, real_number, whole_number
+from mmv_gpu._core.settings import BEYOND_M, read_sparsity, real_number, whole_number
 from mmv_gpu._linalg.arrays import HostArray, dtype_for, is_double
 from mmv_gpu._linalg.operations import is_compiled, shared_cores
 from mmv_gpu._methods import find_method
 from mmv_gpu._sensing.base import BLOCK_ENTRIES
+
+_SIGNALS_FOR_A_COVARIANCE = 16
+"""With fewer, a sample covariance is too rough to show more rows than measurements."""
 
 # The relative residuals that count as exact, a few thousand and a few dozen roundings.
 EXACT_IN_DOUBLE = 1e-12
@@ -90,6 +94,14 @@ class CallPlan(Plan):
             assert signature.sparsity is not None
             self.solution_shape = (signature.sparsity, *self.shapes.solution)
 
+    @cached_property
+    def crowded_from(self) -> int | None:
+        """So many rows, if found, may be the strongest of more than M; or None if none would."""
+        phi = self.shapes.phi
+        has_covariance = self.shapes.columns >= _SIGNALS_FOR_A_COVARIANCE and not phi.jsm2
+        finds_count = not self.signature.has_sparsity or self.signature.has_noise_std
+        return phi.m // 2 + 1 if has_covariance and finds_count and phi.m < phi.n else None
+
     def _check_method(self, matrices: Matrices) -> None:
         signature = self.signature
         arguments = {
@@ -140,7 +152,10 @@ class CallPlan(Plan):
 
     def read_sparsity(self, value: Any) -> HostArray:
         """(B,): the caller's `sparsity`, checked against Φ and the options."""
-        sparsity = self.per_problem(read_sparsity(value, self.shapes.axes.shape, self.most_groups))
+        is_wide = self.shapes.phi.m < self.shapes.phi.n
+        advice = f". {BEYOND_M}" if is_wide else ""
+        sparsity = read_sparsity(value, self.shapes.axes.shape, self.most_groups, advice)
+        sparsity = self.per_problem(sparsity)
         included = len(self.options.include)
         if included and np.any(sparsity < included):
             raise ValueError(

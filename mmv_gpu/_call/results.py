@@ -60,6 +60,7 @@ class LoneResult:
             "device": source.label,
             "history": None,
             "_doubts_left": outcome.doubts_left,
+            "_crowded_from": plan.crowded_from,
         }
         if plan.options.history:
             tables = _history_tables(plan, outcome.iterations, [(slice(None), history)])
@@ -178,6 +179,7 @@ class BatchResult:
                 "device": self._source.label,
                 "history": None,
                 "_doubts_left": int(self._doubts_left.sum()),
+                "_crowded_from": plan.crowded_from,
             }
             if plan.options.history:
                 tables = _history_tables(plan, self._iterations, self._histories)

@@ -10,6 +10,10 @@ import numpy as np
 from mmv_gpu._devices import to_numpy
 from mmv_gpu._linalg.arrays import HostArray
 
+BEYOND_M = (
+    "With many signals, solve_covariance finds uncorrelated rows that outnumber the measurements"
+)
+
 
 def _is_real(value: object) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
@@ -44,13 +48,19 @@ def is_dominant(sparsity: Any) -> bool:
     return is_word
 
 
-def read_sparsity(value: Any, batch_shape: tuple[int, ...], most: int) -> HostArray:
-    """Whole numbers from 0 to `most`, in a shape that broadcasts to `batch_shape`."""
+def read_sparsity(
+    value: Any, batch_shape: tuple[int, ...], most: int, if_more: str = ""
+) -> HostArray:
+    """Whole numbers from 0 to `most`, in a shape that broadcasts to `batch_shape`.
+
+    The error for a larger number ends with `if_more`.
+    """
     if type(value) is int and 0 <= value <= most:
         return np.array(value, np.int64)
     rule = f"sparsity must be a whole number from 0 to {most}"
     values = _per_problem("sparsity", value, batch_shape, rule)
-    _require(values, (values >= 0) & (values <= most) & (values == np.floor(values)), rule)
+    _require(values, (values >= 0) & (values == np.floor(values)), rule)
+    _require(values, values <= most, rule, if_more)
     return values.astype(np.int64)
 
 
@@ -116,9 +126,9 @@ def _per_problem(name: str, value: Any, batch_shape: tuple[int, ...], rule: str)
     return values
 
 
-def _require(values: HostArray, valid: HostArray, rule: str) -> None:
+def _require(values: HostArray, valid: HostArray, rule: str, advice: str = "") -> None:
     if valid.all():
         return
     first = np.unravel_index(np.argmin(valid), valid.shape)
     where = f" (problem {', '.join(map(str, first))})" if values.ndim else ""
-    raise ValueError(f"{rule}, not {values[first]}{where}")
+    raise ValueError(f"{rule}, not {values[first]}{where}{advice}")
