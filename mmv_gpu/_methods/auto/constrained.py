@@ -40,7 +40,7 @@ _MOST_MOVED = 128
 _MOST_SWAPPED = 32
 """Rows; pricing a swap costs their cube for each column."""
 _MOST_PAIRED = 8
-"""Rows; a pair costs two swaps' pricing for each, and among more a single swap nearly does."""
+"""Rows; pricing the pairs of swaps costs that of all single ones, twice for each row."""
 _MANY_SIGNALS = 16
 _SAMPLE = 256
 """Signals that are enough to steer by."""
