@@ -82,6 +82,8 @@ def test_it_misses_about_as_few_devices_as_coordinate_descent(spread_db):
 
 @pytest.mark.parametrize(("sparsity", "noise_std"), [(12, 1), (None, None)])
 def test_twelve_sources_on_eight_sensors(library, sparsity, noise_std):
+    if library.name == "strict" and sparsity:
+        pytest.skip("PyTorch runs the same definitions, and faster")
     grid = np.arange(-70, 70, 0.25)
     bearings, covariance = draw_scene(12, 500, 0, 6 if library.name == "numpy" else 1)
     given = library.array(steering(grid)), library.array(covariance)
@@ -93,6 +95,18 @@ def test_twelve_sources_on_eight_sensors(library, sparsity, noise_std):
         assert np.linalg.norm(errors) < np.linalg.norm(music - bearings)
 
 
+@pytest.mark.parametrize("sparsity", [3, None])
+def test_a_fine_grid_for_a_large_array(library, sparsity):
+    phi = steering(np.arange(-60.0, 60), np.arange(16))
+    powers = np.zeros((2, 120))
+    powers[0, [20, 24, 90]] = 1, 2, 0.5
+    powers[1, [5, 60, 63]] = 3, 1, 1
+    covariance = (phi * powers[:, None, :]) @ phi.conj().T + np.eye(16)
+    given = library.array(phi), library.array(covariance)
+    result = mmv.solve_covariance(*given, sparsity, snapshots=10**4)
+    assert_allclose(library.numpy(result.solution), powers, rtol=1e-3)
+
+
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_pure_noise_gets_a_row_as_often_as_false_alarm_says(is_complex):
     data = draw_activity(40, 12, 1, 30, snr_db=-80, batch=200, is_complex=is_complex)
@@ -100,6 +114,13 @@ def test_pure_noise_gets_a_row_as_often_as_false_alarm_says(is_complex):
     for level, least, most in [(None, 0, 0.04), (0.3, 0.12, 0.4)]:
         result = mmv.solve_covariance(data.phi, covariance, snapshots=30, false_alarm=level)
         assert least <= result.support.any(axis=1).mean() <= most
+
+
+def test_few_snapshots_do_not_fill_the_count_with_noise():
+    data = draw_activity(100, 20, 5, 4, snr_db=10, batch=20, is_complex=False)
+    support = mmv.solve_covariance(data.phi, sample_covariance(data.y), snapshots=4).support
+    assert support[data.is_active].mean() > 0.8
+    assert support[~data.is_active].sum() <= 20
 
 
 def test_a_repeated_column_keeps_its_power():

@@ -119,13 +119,18 @@ def _evaluated(data: Covariances, atoms: Array, parameters: Array) -> _Point:
     of_rows = (seen - backend.sum_squares(white_atoms, -1))[:, 0, :]
     of_noise = energy(backend, white_y @ root) - energy(backend, root)
     gradient = xp.concat([of_rows, of_noise[:, None]], axis=1)
+    return _Point(parameters, cost, gradient, fisher_information(backend, white_atoms, root))
 
+
+def fisher_information(backend: Backend, white_atoms: Array, root: Array) -> Array:
+    """F (B, W + 1, W + 1), from L⁻¹ for Σᵀ = LLᴴ and the columns (B, 1, W, M) that it whitens."""
+    xp = backend.xp
     among_rows = abs2(backend, backend.gram(white_atoms))[:, 0, ...]
     with_noise = backend.sum_squares(white_atoms @ root, -1)
-    corner = energy(backend, adjoint @ root)[:, None, None]
+    corner = energy(backend, backend.gram(root))[:, None, None]
     upper = xp.concat([among_rows, with_noise.mT], axis=2)
     lower = xp.concat([with_noise, corner], axis=2)
-    return _Point(parameters, cost, gradient, xp.concat([upper, lower], axis=1))
+    return xp.concat([upper, lower], axis=1)
 
 
 def _scoring_step(backend: Backend, at: _Point, is_free: Array, floor: Array) -> Array:

@@ -76,7 +76,7 @@ def solve_covariance(
         false_alarm: Where the count is found, the chance that a row of pure noise is kept: 0.01
             unless given.
         max_iter: The most steps of the iteration that ranks the rows: 500 unless given.
-        tol: That iteration stops once a step moves less than this share of the trace: 0.003 unless
+        tol: That iteration stops once a step moves less than this share of the trace: 0.0015 unless
             given.
         device: As for `solve`.
         backend: As for `solve`.
@@ -95,7 +95,7 @@ def solve_covariance(
         finds_count=sparsity is None,
         false_alarm=_read_false_alarm(false_alarm),
         max_iter=500 if max_iter is None else whole_number("max_iter", max_iter, 1),
-        tol=0.003 if tol is None else real_number("tol", tol),
+        tol=0.0015 if tol is None else real_number("tol", tol),
         is_coherent=np.zeros(1, bool),
     )
     signals = call.each(_read_snapshots(snapshots, call.shape)) / (1 if call.is_complex else 2)

@@ -4,7 +4,7 @@ M-SBL's iteration gives every row a power, and so ranks them. The strongest get 
 powers. Other sets of rows are then proposed, and the likelier set is kept each time.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,26 +14,25 @@ from mmv_gpu._core.power_fit import (
     Powers,
     either,
     likeliest_powers,
-    model_covariance,
 )
 from mmv_gpu._core.projection import top_slots
+from mmv_gpu._fields.covariance_step import sparse_scoring_step
 from mmv_gpu._linalg.arrays import (
     HostArray,
     at_least,
     cast,
-    conj,
-    hermitian,
-    is_complex,
     nonzero_or_one,
     padded,
     scatter,
     upload,
 )
-from mmv_gpu._solver import solve
-from mmv_gpu.backend import Array, Backend
+from mmv_gpu.backend import Array
 
 _FIRST_NOISE_SHARE = 1.0
 """The share of the trace at which a noise that must be learnt starts."""
+_OVERRELAXATION = 1.5
+"""In the logs of the powers, an update takes out between none and all of each mode of the error.
+So it may be lengthened by any factor below 2."""
 _MOST_ROUNDS = 20
 """Of proposals of one kind. Few problems gain from more than three."""
 _SHARE_OF_THE_BEST = 0.25
@@ -69,6 +68,8 @@ def find_rows(data: Covariances, goal: Goal) -> Found:
     everyone, iterations, stopped = _iterate(data, goal)
     search = _Search(data, goal, everyone)
     best = search.strongest()
+    if goal.finds_count and not data.knows_noise:
+        best = search.by_halving(best)
     if goal.is_coherent.any():
         best = search.by_exchange(best)
     return Found(search.by_likelihood_ratios(best), iterations, stopped)
@@ -94,7 +95,8 @@ def _iterate(data: Covariances, goal: Goal) -> tuple[_AllPowers, HostArray, Host
     is_running = np.ones(batch, bool)
     for _ in range(goal.max_iter):
         found = posterior(sensing, y, *now)
-        powers = reweighted(sensing, now.powers, found)
+        factors = reweighted(sensing, now.powers, found) / nonzero_or_one(backend, now.powers)
+        powers = now.powers * factors**_OVERRELAXATION
         # Dying powers would otherwise slow the products with subnormal numbers.
         powers = xp.where(powers > least_noise(sensing) ** 2, powers, 0.0)
         if not data.knows_noise:
@@ -148,6 +150,18 @@ class _Search:
             scores = self._backend.xp.where(self._first_gains > self._price, powers, 0.0)
         return self._fit(self._top(scores, self._goal.most), powers, self._everyone.noise)
 
+    def by_halving(self, best: Powers) -> Powers:
+        """Among few snapshots, rows that fit the noise hide it, and so vouch for each other."""
+        backend = self._backend
+        smaller = best
+        counts = backend.to_host(backend.xp.count_nonzero(best.rows >= 0, axis=1))
+        while counts.any():
+            counts = counts // 2
+            powers = self._spread(smaller).powers[:, 0, 0, :]
+            smaller = self._fit(self._top(powers, counts), powers, smaller.noise)
+            best = self._likelier(smaller, best)
+        return best
+
     def by_likelihood_ratios(self, best: Powers) -> Powers:
         """Takes in the significant rows that are left out, and then drops the weakest."""
         xp = self._backend.xp
@@ -193,41 +207,18 @@ class _Search:
         return best
 
     def _sparse_scoring_step(self, around: _AllPowers) -> tuple[Array, Array, Array]:
-        """The rows (B, W), all powers (B, N) and the noise of a sparse non-negative regression.
-
-        Near a model Σ = LLᴴ, the log likelihood of another, Σ′, is −½n·‖L⁻¹(R − Σ′)L⁻ᴴ‖² and a
-        constant. That is a least-squares problem in the powers, with noise of variance 1/n.
-        """
-        data = self._data
-        backend = self._backend
-        xp = backend.xp
-        everywhere = data.unit.dense.matrix.mT
-        model = model_covariance(backend, everywhere, around.powers[:, 0, 0, :], around.noise)
-        root = backend.inverse_cholesky(model)
-        columns = (everywhere @ hermitian(backend, root))[:, 0, ...]
-        of_rows = _as_real_vectors(
-            backend, conj(backend, columns)[..., None] * columns[..., None, :]
+        """The rows (B, W), all powers (B, N) and the noise that it proposes."""
+        goal = self._goal
+        powers, noise = sparse_scoring_step(
+            self._data,
+            around.powers[:, 0, 0, :],
+            around.noise,
+            None if goal.finds_count else goal.most,
+            goal.false_alarm,
         )
-        of_noise = _as_real_vectors(backend, backend.gram(root))
-        target = _as_real_vectors(backend, backend.gram(root @ hermitian(backend, data.y)))
-
-        options: dict[str, Any] = {"sparsity": self._goal.most}
-        if not data.knows_noise:
-            of_rows = xp.concat([of_rows, of_noise], axis=1)
-            options = {"sparsity": self._goal.most + 1, "include": [self._n]}
-        else:
-            target = target - around.noise[:, None, None] * of_noise
-        if self._goal.finds_count:
-            options |= {"noise_std": self._signals**-0.5, "false_alarm": self._goal.false_alarm}
-            del options["sparsity"]
-        values = solve(of_rows.mT, target.mT, nonnegative=True, effort="fast", **options).solution[
-            ..., 0
-        ]
-        powers = values[:, : self._n]
-        noise = around.noise
-        if not data.knows_noise:  # from zero, a fit would need many steps to rise
-            noise = xp.where(values[:, -1] > data.least_noise, values[:, -1], around.noise)
-        return self._top(powers, self._goal.most), powers, noise
+        # From zero, a fit would need many steps to rise.
+        noise = self._backend.xp.where(noise > self._data.least_noise, noise, around.noise)
+        return self._top(powers, goal.most), powers, noise
 
     def _gain(self, ratio: Array) -> Array:
         ratio = at_least(self._backend, ratio, 1.0)
@@ -286,14 +277,3 @@ class _Search:
     def _has_gained(self, now: Powers, before: Powers) -> bool:
         gains = self._cost(before) - self._cost(now)
         return bool(self._backend.to_host(self._backend.xp.any(gains > _TIE)))
-
-
-def _as_real_vectors(backend: Backend, matrices: Array) -> Array:
-    """Hermitian (B, ·, M, M) → real (B, ·, M²), with the same inner products.
-
-    The real part is symmetric and the imaginary part antisymmetric, so their sum loses nothing.
-    """
-    xp = backend.xp
-    if is_complex(backend, matrices.dtype):
-        matrices = xp.real(matrices) + xp.imag(matrices)
-    return xp.reshape(matrices, (*matrices.shape[:2], -1))
