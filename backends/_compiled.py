@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from mmv_gpu.backend import Array, Backend
 
+from . import _compiled_admm
 from ._namespace import xp as numpy_namespace
 from ._native import Reservation, native_module, reserved_threads, run, threads_for
 from ._nonnegative import active_set, trial_fits
@@ -287,6 +288,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "is_definite": _is_definite,
     "shared_cores": _shared_cores,
     "product": _product,
+    **_compiled_admm.OPERATIONS,
     "unit_columns": _unit_columns,
     "column_gram": _column_gram,
 }

@@ -5,6 +5,7 @@
 #include <atomic>
 #include <chrono>
 
+#include "admm_split.h"
 #include "band_product.h"
 #include "column_gram.h"
 #include "helpers.h"
@@ -15,7 +16,9 @@
 #include "restore.h"
 #include "row_chances.h"
 #include "soft_projection.h"
+#include "sparse_product.h"
 #include "stepwise.h"
+#include "strongest_rows.h"
 #include "thin_product.h"
 #include "trial_fits.h"
 #include "unit_columns.h"
@@ -167,6 +170,9 @@ PyMethodDef functions[] = {
     {"band_product", run<mmv::BandProduct>, METH_VARARGS, nullptr},
     {"thin_product", run<mmv::ThinProduct>, METH_VARARGS, nullptr},
     {"unit_columns", run<mmv::UnitColumns>, METH_VARARGS, nullptr},
+    {"strongest_rows", run<mmv::StrongestRows>, METH_VARARGS, nullptr},
+    {"sparse_product", run<mmv::SparseProduct>, METH_VARARGS, nullptr},
+    {"admm_split", run<mmv::AdmmSplit>, METH_VARARGS, nullptr},
     {"wider_builds", wider_builds, METH_NOARGS, nullptr},
     {nullptr, nullptr, 0, nullptr},
 };
