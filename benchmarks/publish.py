@@ -189,6 +189,11 @@ def _launches() -> list[Row]:
     ]
 
 
+def _sparse_code() -> list[Row]:
+    share = "Residual, as a share"
+    return [{**row, share: f"{row[share]:.4f}"} for row in _stored("pytorch")]
+
+
 TABLES: dict[str, Callable[[], list[Row]]] = {
     "headline": _headline,
     "cells": _cells,
@@ -204,6 +209,9 @@ TABLES: dict[str, Callable[[], list[Row]]] = {
         name: partial(_stored, f"speed/{name}")
         for name in ("blas", "patches", "cliffs", "tiny", "options", "sharing", "admm", "limits")
     },
+    "sparse code": _sparse_code,
+    "sparse code counts": partial(_stored, "pytorch", "counts"),
+    "dictionary learning": partial(_stored, "dictionary_learning"),
     "ablation": partial(_stored, "ablation", "summary"),
     "recovery": partial(_stored, "recovery", "rates"),
     "optima": partial(_stored, "recovery", "optima"),

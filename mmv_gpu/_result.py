@@ -13,6 +13,7 @@ from mmv_gpu._core.odds import DOUBTFUL
 from mmv_gpu._core.settings import BEYOND_M
 from mmv_gpu._devices import home_of, load_adapter, to_numpy
 from mmv_gpu._linalg.arrays import HostArray, item_bytes, rows_and_values, scatter
+from mmv_gpu._system.torch_callers import untraced
 from mmv_gpu.backend import Array, Backend
 
 _ROWS_SHOWN = 12
@@ -246,6 +247,7 @@ def sparse_form(solution: Array, support: Array) -> tuple[Array, Array]:
         return xp.reshape(rows, shape), xp.reshape(values, (*shape, *columns))
 
 
+@untraced
 def dense_array(rows: Array, entries: Array, n: int) -> Array:
     """(..., N, ...) zeros, but for the (..., W, ...) `entries` at the (..., W) `rows`."""
     home = _home_of(entries)

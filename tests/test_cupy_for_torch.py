@@ -160,3 +160,19 @@ def test_a_batch_is_cut_when_pytorchs_pool_is_full(cuda, monkeypatch):
     monkeypatch.setattr(torch, "empty", scarce)
     assert_allclose(mmv.solve(phi, y, 4, method="admm").solution.numpy(), truth, atol=1e-5)
     assert refused
+
+
+@pytest.mark.parametrize("options", [{}, {"ridge": 0.1, "include": [3]}, {"group_size": 2}])
+def test_sparse_codes_are_chosen_by_our_kernels_without_a_wait(cuda, options):
+    from mmv_gpu.torch import sparse_code
+
+    phi, y = torch.tensor(PHI).float(), torch.tensor(Y).float()
+    sparse_code(phi, y, 4, **options)  # checks the kernels
+    with cuda_stand_in.count_activity() as activity:
+        rows, values = sparse_code(phi, y, 4, **options)
+    expected = mmv.solve(PHI, Y, 4, effort="greedy", **options)
+    assert_allclose(values[:, : expected.rows.shape[1]], expected.values, atol=1e-4)
+    assert (rows[:, : expected.rows.shape[1]].numpy() == expected.rows).all()
+    assert any(name.startswith(("forward_selection", "stepwise")) for name in activity.kernels)
+    assert set(activity.streams) == {7000}
+    assert activity.waits == 0

@@ -76,14 +76,32 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize(("options", "dtype"), CASES)
+@pytest.mark.parametrize("name", ["nonnegative", "nonnegative groups"])
+def test_nonnegative_values_are_those_of_solve_on_the_same_rows(route, name):
+    """Where the signs bind, `solve` also tries a second selection, and may find other rows."""
+    options = OPTIONS[name]
+    phi, y = problem()
+    rows, values = sparse_code(phi, y, 4, **options)
+    assert route is None or route.waits == 0
+    for own_rows, own_values, own_y in zip(rows.numpy(), values, y.numpy(), strict=True):
+        expected = mmv.solve(phi.numpy()[:, own_rows], own_y, 4, include=range(4), **options)
+        assert_allclose(own_values, expected.solution, atol=1e-9)
+    best = mmv.solve(phi.numpy(), y.numpy(), 4, effort="greedy", **options).residual
+    assert residuals(phi, y, rows, values).mean() < 1.05 * best.mean()
+
+
+@pytest.mark.parametrize(
+    ("options", "dtype"), [case for case in CASES if "nonnegative" not in case.id]
+)
 def test_it_agrees_with_solve(options, dtype):
     phi, y = problem(dtype)
     expected = mmv.solve(phi, y, 4, **{"effort": "greedy", **options})
-    with count_activity() as activity:
-        as_on_a_gpu = sparse_code(phi, y, 4, **options)
-    assert (activity.waits == 0) == ("effort" not in options)
-    for rows, values in (sparse_code(phi, y, 4, **options), as_on_a_gpu):
+    answers = [sparse_code(phi, y, 4, **options)]
+    if "effort" not in options:
+        with count_activity() as activity:
+            answers.append(sparse_code(phi, y, 4, **options))
+        assert activity.waits == 0
+    for rows, values in answers:
         assert rows.shape == (B, 4 * options.get("group_size", 1))
         assert_array_equal(rows[:, : expected.rows.shape[1]], expected.rows)
         assert_allclose(dense(rows, values), expected.solution, atol=1e-9)
@@ -245,6 +263,22 @@ def test_single_precision_selects_well_among_coherent_columns(route):
     assert single.mean() < 1.05 * double.mean()
 
 
+def test_the_host_tells_nearly_parallel_columns_apart():
+    phi = 1 + 0.003 * draw(64, 100, dtype=torch.float32)
+    rows, _ = sparse_code(phi, phi[:, 7] + phi[:, 30] - 1.5 * phi[:, 61], 6)
+    assert {7, 30, 61} <= set(rows.tolist())
+
+
+@pytest.mark.parametrize("name", ["plain", "weighted groups", "nonnegative", "tol"])
+def test_a_device_without_double_precision(monkeypatch, name):
+    phi, y = problem(torch.float32)
+    expected = sparse_code(phi, y, 4, **OPTIONS[name])
+    for module in ("_fit", "_greedy"):
+        monkeypatch.setattr(f"mmv_gpu.torch.{module}.widest", lambda tensor: tensor.dtype)
+    with count_activity():
+        torch.testing.assert_close(sparse_code(phi, y, 4, **OPTIONS[name]), expected)
+
+
 def test_nonnegative_values_are_those_of_nnls(route):
     phi = 1 + 0.3 * draw(20, 40)
     y = 1 + draw(30, 20, 3, seed=1)
@@ -278,6 +312,7 @@ def test_few_operations_and_no_wait_without_our_kernels():
         ({"group_size": 3}, ValueError, "does not divide"),
         ({"ridge": -1.0}, ValueError, "ridge must be a finite number"),
         ({"ridge": torch.ones(3)}, ValueError, "ridge must have shape"),
+        ({"weights": [-1.0] * M}, ValueError, "weights must hold finite"),
         ({"weights": torch.ones(B, M)}, ValueError, "weights must have shape"),
         ({"noise_std": torch.ones(2)}, ValueError, "noise_std must have shape"),
         ({"include": [0, 1, 2, 3]}, ValueError, "sparsity counts the 4"),

@@ -1,5 +1,7 @@
 """The checks on a call. They read no entry of a tensor, and `torch.compile` can trace them."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -116,7 +118,10 @@ def _real_tensor(name: str, value: Any, dtype: torch.dtype, device: torch.device
     if isinstance(value, int | float | str):
         return torch.full((), _number(name, value), dtype=dtype, device=device)
     if not isinstance(value, Tensor):
-        value = torch.tensor(np.asarray(value))
+        value = np.array(value)
+        if value.dtype.kind not in "biuf" or not (np.isfinite(value) & (value >= 0)).all():
+            raise ValueError(f"{name} must hold finite real numbers of at least 0")
+        value = torch.from_numpy(value)
     if value.is_complex():
         raise ValueError(f"{name} must be real, not complex")
     return value.to(device, dtype)

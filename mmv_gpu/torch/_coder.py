@@ -1,12 +1,14 @@
 """The public doors: `sparse_code` and `SparseCoder`."""
 
+from __future__ import annotations
+
 from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mmv_gpu._core.settings import read_include
+from mmv_gpu._core.settings import read_include, whole_number
 from mmv_gpu.torch._arguments import read_arguments, read_settings
 from mmv_gpu.torch._fit import columns_at, fitted
 from mmv_gpu.torch._rows import choose_groups
@@ -85,16 +87,16 @@ class SparseCoder(torch.nn.Module):  # type: ignore[misc]
         self.dictionary = dictionary
         self.sparsity = sparsity
         if options.get("include") is not None:  # so that no call has to read a tensor of them
-            options["include"] = list(read_include(options["include"], self._groups(options)))
+            size = whole_number("group_size", options.get("group_size", 1), 1)
+            options["include"] = list(
+                read_include(options["include"], dictionary.shape[-1] // size)
+            )
         self._option_names = tuple(options)
         for name, value in options.items():
             if isinstance(value, Tensor) and not isinstance(value, torch.nn.Parameter):
                 self.register_buffer(name, value)
             else:
                 setattr(self, name, value)
-
-    def _groups(self, options: dict[str, Any]) -> int:
-        return int(self.dictionary.shape[-1] // options.get("group_size", 1))
 
     def forward(self, y: Tensor, **options: Any) -> tuple[Tensor, Tensor]:
         """The rows and values of `y`, (M,) or (..., M, J). `options` hold for this call alone."""

@@ -4,6 +4,8 @@ The batch is laid out as D dictionaries, each with T problems. Nothing here make
 dictionary for each of its problems.
 """
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 

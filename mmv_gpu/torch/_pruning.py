@@ -9,6 +9,8 @@ Lₖₖ² = d² + δ(1 + ‖c‖²), and row k of L⁻¹ is (−c, 1) / Lₖₖ.
 the second term is the larger, that is, where the squared norm of that row exceeds 1 / 2δ.
 """
 
+from __future__ import annotations
+
 import math
 from functools import partial
 

@@ -1,5 +1,7 @@
 """The registered operation that chooses the rows. The compiler sees only its shapes."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Small helpers for tensors whose last two axes are a matrix, and whose batch axes broadcast."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any

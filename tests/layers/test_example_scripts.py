@@ -91,3 +91,11 @@ def test_fourier_image(run):
     image = run("fourier_image", "named.png", "--side", "64")
     assert image.psnr['method="spg"'] > image.psnr["zero filling"] + 1
     assert 'method="spg"' in str(image.by_rows)
+
+
+@pytest.mark.filterwarnings("ignore:Orthogonal matching pursuit ended")
+def test_dictionary_learning(run):
+    pytest.importorskip("torch")
+    patches = run("dictionary_learning", "named.png", "--steps", "3")
+    error = "error with sparse_code"
+    assert patches.results[0][error] < 0.97 * patches.held_out_errors(patches.first_atoms)[error]
