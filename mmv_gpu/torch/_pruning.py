@@ -21,11 +21,10 @@ from mmv_gpu._core.forward import forward_selection
 from mmv_gpu._devices import home_of
 from mmv_gpu._linalg.operations import is_compiled
 from mmv_gpu._methods.auto.thresholds import NoiseModel, thresholds
-from mmv_gpu.torch._tensors import over_one_more_axis, uploaded, with_lazy_signs
+from mmv_gpu.torch._tensors import lazy_signs, over_one_more_axis, uploaded
 
 
 @torch.library.custom_op("mmv_gpu::needed_entries", mutates_args=())  # type: ignore[untyped-decorator]
-@with_lazy_signs()
 def needed_entries(
     gram: Tensor,
     correlations: Tensor,
@@ -47,15 +46,8 @@ def needed_entries(
     that of Y, and `noise_std` are (...). A relative residual below `exact` is the data's rounding.
     """
     channels, rows, signals = correlations.shape[-3:]
-    is_free = is_chosen[..., None, :, None]
-    ridge = 3 * _rounding(gram) + (exact / 4) ** 2
-    identity = torch.eye(rows, dtype=gram.dtype, device=gram.device)
-    factor = factor_on(gram, is_free, ridge).squeeze(-3)
-    whitener = torch.linalg.solve_triangular(factor, identity, upper=False)
-    is_free = is_free & (
-        torch.linalg.vector_norm(whitener, dim=-1, keepdim=True) < (2 * ridge) ** -0.5
-    )
-    gains = torch.where(is_free, (whitener @ correlations).abs().square(), 0).sum((-3, -1))
+    with lazy_signs():
+        is_free, gains = _independent_rows(gram, correlations, is_chosen, exact)
     gains = gains.unflatten(-1, (rows // group_size, group_size)).sum(-1)
 
     energy = energy[..., None]
@@ -105,6 +97,21 @@ def _shapes(
 
 needed_entries.register_fake(_shapes)
 needed_entries.register_vmap(partial(over_one_more_axis, needed_entries))
+
+
+def _independent_rows(
+    gram: Tensor, correlations: Tensor, is_chosen: Tensor, exact: float
+) -> tuple[Tensor, Tensor]:
+    """The chosen rows (..., C, K, 1) that do not depend on earlier ones, and the gains (..., K)."""
+    is_chosen = is_chosen[..., None, :, None]
+    ridge = 3 * _rounding(gram) + (exact / 4) ** 2
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    factor = factor_on(gram, is_chosen, ridge).squeeze(-3)
+    whitener = torch.linalg.solve_triangular(factor, identity, upper=False)
+    lengths = torch.linalg.vector_norm(whitener, dim=-1, keepdim=True)
+    is_independent = is_chosen & (lengths < (2 * ridge) ** -0.5)
+    gains = torch.where(is_independent, (whitener @ correlations).abs().square(), 0)
+    return is_independent, gains.sum((-3, -1))
 
 
 def _from_here_on(values: Tensor) -> Tensor:

@@ -11,11 +11,10 @@ from torch import Tensor
 from mmv_gpu._solver import solve
 from mmv_gpu.torch._arguments import Settings
 from mmv_gpu.torch._greedy import greedy_groups
-from mmv_gpu.torch._tensors import batch_shape, over_one_more_axis, unexpanded, with_lazy_signs
+from mmv_gpu.torch._tensors import batch_shape, lazy_signs, over_one_more_axis, unexpanded
 
 
 @torch.library.custom_op("mmv_gpu::choose_groups", mutates_args=())  # type: ignore[untyped-decorator]
-@with_lazy_signs()
 def choose_groups(
     phi: Tensor,
     y: Tensor,
@@ -43,11 +42,13 @@ def choose_groups(
     phi = unexpanded(phi)
     y = y.expand(*batch, -1, -1)
     if effort != "greedy":
-        return _searched(phi, y, weights, ridge, noise_std, settings).contiguous(), is_valid
+        with lazy_signs():
+            return _searched(phi, y, weights, ridge, noise_std, settings).contiguous(), is_valid
     for levels in (weights, ridge, noise_std):
         if levels is not None:
             is_valid &= ((levels >= 0) & (levels < torch.inf)).flatten(-2).all(-1)
-    groups, is_finite = greedy_groups(phi, y, weights, ridge, settings)
+    with lazy_signs():
+        groups, is_finite = greedy_groups(phi, y, weights, ridge, settings)
     is_valid &= is_finite
     return groups.masked_fill(~is_valid[..., None], -1).contiguous(), is_valid
 

@@ -33,7 +33,7 @@ def peaks(tensor: Tensor, axes: int | tuple[int, ...]) -> Tensor:
 
 
 @contextmanager
-def with_lazy_signs() -> Iterator[None]:
+def lazy_signs() -> Iterator[None]:
     """Within a registered operation, PyTorch ignores the flag that `conj` sets, if a dispatch mode
     is active. The compiler has one for the first call, so this turns such flags on again.
     """
