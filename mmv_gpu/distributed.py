@@ -126,11 +126,11 @@ def solve(
 class _ClusterResult(Result):
     """Never fetches the rows, which may be larger than the client's memory."""
 
-    _client: InitVar[Client | None] = None
+    _client: InitVar["Client | None"] = None
     """The one that holds the pieces, which need not be the default. `replace` hands it on."""
 
     def __post_init__(  # type: ignore[override]
-        self, probability: Array | None, _client: Client | None
+        self, probability: Array | None, _client: "Client | None"
     ) -> None:
         vars(self).update(probability=probability, _client=_client)
 
