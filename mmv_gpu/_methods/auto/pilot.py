@@ -15,10 +15,8 @@ from mmv_gpu._linalg.arrays import HostArray
 from mmv_gpu._methods.auto.route import Stage
 from mmv_gpu._methods.auto.state import Search, State, only_where
 
-_TRIES = 16
-"""The first credit, and what a win earns: a stage goes on if it wins once in so many tries."""
 _DEAREST_PILOT = 16e9
-"""The most work that a stage's first credit buys: about half a second."""
+"""The most work that a stage's first credit buys: well under a second."""
 
 
 def while_it_wins(
@@ -47,7 +45,7 @@ def while_it_wins(
         goal = stage.winning_share * state.fit.misfit
         state = only_where(is_tried, run, problem, state)
         wins = int(backend.to_host(backend.xp.count_nonzero(state.fit.misfit < goal)))
-        credits[account] += _TRIES * wins - len(tried)
+        credits[account] += stage.tries * wins - len(tried)
     search.is_left[problem.positions[waiting]] = True
     return state
 
@@ -55,4 +53,4 @@ def while_it_wins(
 def _first_credit(stage: Stage) -> int:
     if stage.is_too_dear:
         return 0
-    return int(np.clip(_DEAREST_PILOT / stage.work, 1, _TRIES))
+    return int(np.clip(_DEAREST_PILOT / stage.work, 1, stage.tries))

@@ -54,6 +54,10 @@ _HALVED = 0.5
 """The win of a stage that looks for missed rows. Any start may shave a little off any fit."""
 ANY_SAVING = 1 - 1e-6
 """The win of a stage that looks for the very best of several close fits."""
+_TRIES = 16
+"""A stage goes on through a batch if it wins once in so many tries."""
+_POLISHING_TRIES = 128
+"""Likewise where a stage looks for the very best fit of a small problem, which is seldom missed."""
 
 
 class Stage(NamedTuple):
@@ -65,6 +69,7 @@ class Stage(NamedTuple):
     rounds: tuple[int, ...] = ()  # the steps, or the starts, in each
     first_steps: int = 0  # the iterations that it needs to begin
     winning_share: float = _HALVED  # a try wins if it leaves less of the misfit
+    tries: int = _TRIES  # its first credit, and what a win earns
     is_too_dear: bool = False  # if so, the doubtful fits are left as they are
     worth_from: int = CLEAR  # and so are those with a lower verdict than this
 
@@ -247,11 +252,11 @@ def _stages(problem: Problem, effort: str, work: _Work, dearest: float) -> list[
             starts = (min(FEW_GROUPS, problem.groups),) * _AMPLE_ROUNDS
         # Among few and similar columns, a better pair that no single move finds is common.
         verdict = CLEAR if is_tiny and not is_incoherent else SUSPECT
-        share = ANY_SAVING if is_tiny else _HALVED
         price = sum(starts) * work.exchange
-        stages.append(Stage("multistart", verdict, price, starts, 1, winning_share=share))
+        stage = Stage("multistart", verdict, price, starts, first_steps=1)
+        stages.append(_polishing(stage) if is_tiny else stage)
     if has_other_starts and problem.options.group_size == 1 and n > 2 and unit.is_fine_grid[0]:
-        stages.append(Stage("shifts", CLEAR, 16 * work.exchange, winning_share=ANY_SAVING))
+        stages.append(_polishing(Stage("shifts", CLEAR, 16 * work.exchange)))
     if has_other_starts and n <= min(m, _MOST_ELIMINATED):
         stages.append(Stage("backward elimination", SUSPECT, problem.y.shape[1] * 2.0 * n**3))
     if is_tiny:  # message passing rests on averages over many columns
@@ -275,6 +280,10 @@ def _stages(problem: Problem, effort: str, work: _Work, dearest: float) -> list[
         stage._replace(worth_from=UNSURE) if stage.work > _DEAREST_TRY else stage
         for stage in stages
     ]
+
+
+def _polishing(stage: Stage) -> Stage:
+    return stage._replace(winning_share=ANY_SAVING, tries=_POLISHING_TRIES)
 
 
 def _vamp(verdict: int, effort: str, work: _Work, dearest: float) -> Stage:
