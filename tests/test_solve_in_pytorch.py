@@ -54,6 +54,11 @@ def test_a_whole_graph_is_refused_with_the_way_out():
         torch.compile(DOORS["solve"], fullgraph=True, backend="eager")(PHI, Y)
 
 
+def test_vmap_is_refused_with_the_way_out():
+    with pytest.raises(RuntimeError, match=r"use mmv_gpu\.torch\.sparse_code"):
+        torch.vmap(lambda y: DOORS["solve"](PHI, y))(Y[None])
+
+
 def test_pytorch_is_not_imported_for_a_solve_and_may_come_later():
     script = """
 import sys

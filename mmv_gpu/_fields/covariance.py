@@ -1,7 +1,6 @@
 """`solve_covariance`: the checks on its input, its pieces and its result."""
 
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +34,8 @@ from mmv_gpu._result import ConvergenceWarning, Result, Status, from_rows
 from mmv_gpu._sensing.base import DenseSensing
 from mmv_gpu._sensing.sparse import is_sparse
 from mmv_gpu._sensing.unit import UnitSensing
+from mmv_gpu._system.torch_callers import untraced, warn_of_lost_gradient
+from mmv_gpu._system.warning import warn_caller
 from mmv_gpu.backend import Array, Backend
 
 _ROUNDING = 1e-4
@@ -45,6 +46,7 @@ _CPU_PIECE_BYTES = 2**25
 """A piece takes as many steps as its slowest problem, and a larger one falls out of cache."""
 
 
+@untraced
 def solve_covariance(
     phi: Array,
     covariance: Array,
@@ -88,6 +90,7 @@ def solve_covariance(
         from the model's, noise included. Its arrays are where `covariance` came from.
     """
     call = _read_call(phi, covariance, noise_cov, device, backend)
+    warn_of_lost_gradient(phi, covariance)
     goal = Goal(
         most=call.each(
             call.most if sparsity is None else read_sparsity(sparsity, call.shape, call.most)
@@ -118,11 +121,10 @@ def solve_covariance(
         in_order = [pieces[first] for first in sorted(pieces)]
         result = _result(call, in_order)
     if unfinished := sum(np.count_nonzero(one.status == Status.MAX_ITER) for one in in_order):
-        warnings.warn(
+        warn_caller(
             f"{unfinished} of {call.batch} problems reached max_iter and hold the best solution so "
             "far. Raise max_iter or tol.",
             ConvergenceWarning,
-            stacklevel=2,
         )
     return result
 

@@ -14,7 +14,10 @@ _INSTEAD = "mmv_gpu.torch.sparse_code"
 
 
 def untraced(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """`torch.compile` steps over `function`, whose work depends on the data at every turn."""
+    """`torch.compile` steps over `function`, whose work depends on the data at every turn.
+
+    PyTorch's other transforms fail within it, and their error then says what to use.
+    """
 
     @wraps(function)
     def run(*given: Arguments.args, **named: Arguments.kwargs) -> Returned:
@@ -24,7 +27,14 @@ def untraced(function: Callable[Arguments, Returned]) -> Callable[Arguments, Ret
             if compiler.is_dynamo_compiling():
                 result: Returned = compiler.disable(function)(*given, **named)
                 return result
-        return function(*given, **named)
+        try:
+            return function(*given, **named)
+        except RuntimeError as error:
+            torch = sys.modules.get("torch")
+            if torch is not None and torch._C._are_functorch_transforms_active():
+                message = f"a solve cannot run under vmap or torch.func; use {_INSTEAD}"
+                raise RuntimeError(message) from error
+            raise
 
     # As `torch.compiler.disable` marks a function, so that `fullgraph=True` says what to use.
     vars(run).update(

@@ -28,14 +28,14 @@ from mmv_gpu.torch._tensors import lazy_signs, over_one_more_axis, uploaded
 def needed_entries(
     gram: Tensor,
     correlations: Tensor,
-    energy: Tensor,
     is_chosen: Tensor,
+    nonnegative: bool,
+    energy: Tensor,
     noise_std: Tensor | None,
     m: int,
     n: int,
     group_size: int,
     included: int,
-    nonnegative: bool,
     exact: float,
     tol: float,
     false_alarm: float,
@@ -79,17 +79,7 @@ def needed_entries(
 
 
 def _shapes(
-    gram: Tensor,
-    correlations: Tensor,
-    energy: Tensor,
-    is_chosen: Tensor,
-    noise_std: Tensor | None,
-    m: int,
-    n: int,
-    group_size: int,
-    included: int,
-    nonnegative: bool,
-    *limits: float,
+    gram: Tensor, correlations: Tensor, is_chosen: Tensor, nonnegative: bool, *others: object
 ) -> tuple[Tensor, Tensor]:
     entries = correlations.shape if nonnegative else (*correlations.shape[:-1], 1)
     return is_chosen.new_empty(is_chosen.shape), is_chosen.new_empty(entries)

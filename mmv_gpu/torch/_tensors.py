@@ -54,7 +54,7 @@ def over_one_more_axis(
     def leading(argument: Any, axis: int | None) -> Any:
         if not isinstance(argument, Tensor):
             return argument
-        return argument[None] if axis is None else argument.movedim(axis, 0)
+        return argument.unsqueeze(0) if axis is None else argument.movedim(axis, 0)
 
     outputs = operation(*map(leading, arguments, axes))
     return outputs, (0,) * len(outputs)
