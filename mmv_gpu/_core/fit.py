@@ -23,6 +23,7 @@ from mmv_gpu._linalg.arrays import (
 )
 from mmv_gpu._linalg.operations import operation
 from mmv_gpu._linalg.signals import concentration
+from mmv_gpu._linalg.whitener import floored_whitener
 from mmv_gpu._sensing.unit import UnitSensing
 from mmv_gpu.backend import Array, Backend
 
@@ -251,20 +252,18 @@ def explained_energy(
 ) -> Array:
     """Each group's tr(X D⁻¹ Xᴴ): (B, C, ..., J, W·g), (B, C, ..., W, g, g) → (B, ..., W).
 
-    By Gaussian elimination across all blocks at once, with pivots of at least `least`. If
-    `positive`, only the positive part of X counts.
+    That is ‖X L⁻ᴴ‖² for D = LLᴴ, whose pivots are taken to be at least `least`. If `positive`,
+    only the positive part of X L⁻ᴴ counts.
     """
-    xp, size = backend.xp, blocks.shape[-1]
-    parts = [signals[..., at::size] for at in range(size)]
-    total = None
-    for at in range(size):
-        part, pivot = parts[at], at_least(backend, real(backend, blocks[..., at, at]), least)
-        share = backend.sum_squares(at_least(backend, part, 0.0) if positive else part, -2) / pivot
-        total = share if total is None else total + share
-        if at + 1 < size:
-            ratios = blocks[..., at, :] / pivot[..., None]
-            for later in range(at + 1, size):
-                parts[later] = parts[later] - part * ratios[..., None, :, later]
-            blocks = blocks - blocks[..., :, at : at + 1] * ratios[..., None, :]
-    assert total is not None
+    xp = backend.xp
+    size = blocks.shape[-1]
+    if size == 1:
+        counted = at_least(backend, signals, 0.0) if positive else signals
+        pivots = at_least(backend, real(backend, blocks[..., 0, 0]), least)
+        total = backend.sum_squares(counted, -2) / pivots
+    else:
+        whitener = floored_whitener(backend, blocks, least)
+        whitened = in_groups(backend, signals, size) @ hermitian(backend, whitener)
+        counted = at_least(backend, whitened, 0.0) if positive else whitened
+        total = backend.sum_squares(xp.reshape(counted, (*counted.shape[:-2], -1)), -1)
     return total[:, 0, ...] if total.shape[1] == 1 else xp.sum(total, axis=1)

@@ -53,7 +53,7 @@ def trace(search: Search, problem: Problem, fit: Fit) -> tuple[HostArray, HostAr
         double |= bool(backend.to_host(problem.ridge).min() < _LEAST_IN_SINGLE)
     paths = []
     for origin in origins:
-        working = None if problem.unit.is_small else WorkingSet.around(search, problem, origin)
+        working = None if search.route.opens_on_all else WorkingSet.around(search, problem, origin)
         found, _ = select_rows(search, problem, Pass(origin, double=double, path=True), working)
         paths.append((backend.to_host(found.groups), backend.to_host(found.misfit)))
     is_better = paths[-1][1] < paths[0][1]
