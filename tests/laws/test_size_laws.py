@@ -101,3 +101,12 @@ def test_panels_find_planted_rows_among_repeated_columns(by_panels, sparsity, sn
     rows = set(found.rows % N)
     assert rows >= set(np.flatnonzero(truth.any(axis=1)))
     assert len(rows) == len(found.rows) == (sparsity if snr_db else 40)
+
+
+def test_a_dear_stage_is_left_out_among_few_groups_too(monkeypatch):
+    phi, y = layer(0)
+    monkeypatch.setattr(route, "_DEAREST_TRY", 0)
+    passes = counted(monkeypatch, "select_rows")
+    found = mmv.solve(phi, y, 6, group_size=20)
+    assert len(passes) == 1
+    assert "thorough" in str(found)

@@ -260,19 +260,23 @@ def _stages(problem: Problem, effort: str, work: _Work, dearest: float) -> list[
     if has_other_starts and n <= min(m, _MOST_ELIMINATED):
         stages.append(Stage("backward elimination", SUSPECT, problem.y.shape[1] * 2.0 * n**3))
     if is_tiny:  # message passing rests on averages over many columns
-        return stages
+        return _within_budget(stages, dearest, is_wide=m < n)
 
     stages.append(_vamp(UNSURE if has_multistart else SUSPECT, effort, work, dearest))
     if may_copy and unit.is_dense:
         for name, rounds in (("M-SBL", _LONG_RUN[:3]), ("expectation propagation", _LONG_RUN)):
             price = work.of_rounds(work.bayes_step, rounds)
             stages.append(Stage(name, CROWDED, price, rounds, rounds[0]))
+    return _within_budget(stages, dearest, is_wide=m < n)
+
+
+def _within_budget(stages: list[Stage], dearest: float, *, is_wide: bool) -> list[Stage]:
     # The main rescue is never left out, only cut short.
     stages = [
         stage._replace(is_too_dear=stage.work > dearest and stage.name != "VAMP")
         for stage in stages
     ]
-    if m < n:
+    if is_wide:
         return stages
     # With a measurement for every column the exchange seldom fails, and a dear stage needs more
     # than a suspicion. Any fit to a signal that is not sparse raises that much.
