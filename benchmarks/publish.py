@@ -212,6 +212,7 @@ TABLES: dict[str, Callable[[], list[Row]]] = {
     "sparse code": _sparse_code,
     "sparse code counts": partial(_stored, "pytorch", "counts"),
     "dictionary learning": partial(_stored, "dictionary_learning"),
+    "pruning": partial(_stored, "pruning"),
     "ablation": partial(_stored, "ablation", "summary"),
     "recovery": partial(_stored, "recovery", "rates"),
     "optima": partial(_stored, "recovery", "optima"),

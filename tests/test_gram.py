@@ -1,5 +1,8 @@
 """`solve_gram`, against `solve` on the data behind the sums and against formulas written out."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -165,6 +168,13 @@ def test_sums_of_nothing():
     found = mmv.solve_gram(np.zeros((4, 4)), np.zeros(4), energy=2.0, samples=9)
     assert found.rows.size == 0
     assert found.residual == 1
+
+
+def test_the_manuals_example(capsys):
+    page = (Path(__file__).parents[1] / "docs" / "gram.md").read_text(encoding="utf-8")
+    (code,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    exec(code, {})
+    assert code.endswith(f"# {capsys.readouterr().out}")
 
 
 def changed(matrix, at, factor):
