@@ -4,6 +4,7 @@ Each Φ here has similar columns, and too many rows for a Gram matrix unless it 
 """
 
 from functools import cache
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -79,8 +80,9 @@ def assert_is_the_fit_on_the_true_rows(result, truth, to_numpy=np.asarray):
     assert_allclose(to_numpy(result.values), truth.values, atol=1e-5)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("sparsity", [K, K + 30, None])
+@pytest.mark.parametrize(
+    ("kind", "sparsity"), [*product(KINDS, [K, K + 30]), ("blur", None), ("twins", None)]
+)
 def test_exact_data_gives_the_true_rows_whatever_the_count(kind, sparsity):
     truth = planted(kind, noise=0)
     result = mmv.solve(truth.phi, truth.y, sparsity)

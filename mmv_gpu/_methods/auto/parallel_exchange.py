@@ -15,6 +15,7 @@ import numpy as np
 
 from mmv_gpu._core.fit import Fit, explained_energy, group_grams
 from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.projection import row_scores
 from mmv_gpu._core.sketch import LEAST_DISTANCE, Sketch, is_first_of_its_kind, sketch_of
 from mmv_gpu._linalg.arrays import HostArray, identity
 from mmv_gpu._methods.auto.pursuit_steps import GREEDY_ROUNDS, ROUNDS, refit, row_price, stage_size
@@ -23,6 +24,9 @@ from mmv_gpu.backend import Array
 
 _IDLE_ROUNDS = 2
 """Neighbours gain nearly the same, so other probes pick other ones, which may do better."""
+_LEANING_TO_NEIGHBOURS = 0.25
+"""All columns around a misplaced row gain nearly the same, but the nearest is the likeliest to take
+its place. A small power of the squared distance breaks that tie, and changes little else."""
 _CANDIDATES = 8
 """For each row to add, so many are looked at, as most are like a better one."""
 
@@ -46,6 +50,11 @@ class _Measured(NamedTuple):
     def movable(self) -> HostArray:
         """The groups that may leave."""
         return np.asarray(self.groups[np.isfinite(self.losses)])
+
+    def strongest(self, count: int) -> HostArray:
+        """Up to `count` groups that would gain anything, best first."""
+        order = np.argsort(-self.gains)[:count]
+        return np.asarray(order[self.gains[order] > 0])
 
 
 def parallel_exchange(search: Search, problem: Problem, start: Fit) -> Fit:
@@ -83,7 +92,7 @@ def parallel_selection(search: Search, problem: Problem, start: Fit) -> Fit:
         size = backend.to_host(size)
         if not search.affordable(problem, size > 0, 1).any():
             break
-        additions = moves.best_of_each_kind(now, int(size[0]), among=int(size[0]))
+        additions = moves.first_of_each_kind(now, now.strongest(int(size[0])))
         now = moves.measured(np.concatenate([now.movable, additions]), now.fit)
     return now.fit
 
@@ -119,14 +128,16 @@ class _Moves:
         wanted = worthwhile + max(now.n_active, 1)
         # Close to the rank, any rows would fit.
         wanted = min(wanted, max((self._room - now.n_active) // 2, 1))
-        return self.best_of_each_kind(now, wanted, among=_CANDIDATES * wanted)
+        candidates = now.strongest(_CANDIDATES * wanted)
+        backend = self._problem.backend
+        distances = row_scores(backend, now.sketch.others, self._problem.options.group_size)
+        distances = np.maximum(backend.to_host(distances)[0, candidates], LEAST_DISTANCE)
+        merits = now.gains[candidates] / distances**_LEANING_TO_NEIGHBOURS
+        return self.first_of_each_kind(now, candidates[np.argsort(-merits)])[:wanted]
 
-    def best_of_each_kind(self, now: _Measured, wanted: int, among: int) -> HostArray:
-        """Up to `wanted` groups, from `among` so many of the largest gains."""
-        order = np.argsort(-now.gains)[:among]
-        order = order[now.gains[order] > 0]
-        is_first = is_first_of_its_kind(self._problem, now.sketch.others, order)
-        return np.asarray(order[is_first][:wanted])
+    def first_of_each_kind(self, now: _Measured, candidates: HostArray) -> HostArray:
+        is_first = is_first_of_its_kind(self._problem, now.sketch.others, candidates)
+        return np.asarray(candidates[is_first])
 
     def pruned(self, now: _Measured) -> _Measured:
         """`now` without the groups that exceed the count, or are not worth their price."""
