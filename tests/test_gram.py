@@ -82,6 +82,10 @@ def test_pieces_of_a_batch_keep_their_own_energies(library):
         {"sparsity": "dominant"},
         {"noise_std": 0.05},
         {"tol": 0.4},
+        {"sparsity": 8, "shrink": True},
+        {"ridge": 0.01},
+        {"probability": True},
+        {"sparsity": 5, "start": np.ones((N, 3))},
     ],
     ids=str,
 )
