@@ -49,7 +49,7 @@ def stepwise_task(
     batch, _, signals, _ = start.residual.shape
     _, starts, start_width = start.groups.shape
     # On a few entries, `argmax` is several times quicker than `max`.
-    width = int(rules.most[rules.most.argmax()]) or 1
+    width = int(rules.max_count[rules.max_count.argmax()]) or 1
     lookahead = int(rules.lookahead.flat[rules.lookahead.argmax()])
     all_groups = columns.blocks.shape[2]
     # A swap holds one slot more for a moment.
@@ -74,7 +74,7 @@ def stepwise_task(
         "start_misfit": start.misfit,
         "starts": start.groups,
         "lookahead": rules.lookahead,
-        "most": rules.most,
+        "max_count": rules.max_count,
         "kind": rules.kind,
         "noise": rules.noise,
         "ridge": start.ridge,
@@ -86,7 +86,7 @@ def stepwise_task(
         "rounds": rules.rounds,
         "swaps": rules.swaps,
         "path": bool(rules.path),
-        "enough": float(rules.enough),
+        "target_misfit": float(rules.target_misfit),
         "resolution": float(rules.resolution),
         "least_gain": float(rules.least_gain),
         "clear_gap": float(rules.clear_gap),

@@ -32,7 +32,7 @@ held_out = passages[arguments.passages :][: arguments.passages // 2]
 gram = torch.zeros(len(weight), len(weight))
 
 
-def accumulate(layer, inputs):
+def accumulate(layer: torch.nn.Module, inputs: tuple[torch.Tensor]) -> None:
     phi = inputs[0].flatten(0, 1)
     gram.addmm_(phi.T, phi)
 

@@ -76,7 +76,8 @@ def repays_a_gpu(phi: tuple[int, ...], y: tuple[int, ...] | None) -> bool:
     if y is None or len(phi) < 2 or not y:  # a wrong shape is refused later
         return True
     m, n = phi[-2:]
-    products, grams = _PRODUCTS_IN_A_SOLVE * n * math.prod(y), math.prod(phi) * min(m, n)
+    products = _PRODUCTS_IN_A_SOLVE * n * math.prod(y)
+    grams = math.prod(phi) * min(m, n)
     threads = load_adapter("numpy").on(None).host_threads()
     return products + grams >= threads * _WORK_FOR_A_THREAD
 

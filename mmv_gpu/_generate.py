@@ -39,7 +39,9 @@ def make_problem(
     places. A `batch` shares Φ. `snr_db` adds white noise that is, for each problem, exactly that
     many decibels below ΦS.
     """
-    n, m, j = whole_number("n", n, 1), whole_number("m", m, 1), whole_number("j", j, 1)
+    n = whole_number("n", n, 1)
+    m = whole_number("m", m, 1)
+    j = whole_number("j", j, 1)
     k = whole_number("k", k, 0)
     if k > n:
         raise ValueError(f"k must be from 0 to n = {n}, not {k}")

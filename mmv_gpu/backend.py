@@ -157,7 +157,8 @@ class Backend:
         """(B, N) → boolean (B, N), true at exactly `count` of the largest scores in each row."""
         xp = self.xp
         cut = xp.take_along_axis(scores, self.top_indices(scores, count)[:, -1:], axis=-1)
-        above, tied = scores > cut, scores == cut
+        above = scores > cut
+        tied = scores == cut
         room = count - xp.sum(xp.astype(above, xp.int32), axis=-1, keepdims=True)
         return above | (tied & (xp.cumulative_sum(xp.astype(tied, xp.int32), axis=-1) <= room))
 

@@ -53,7 +53,8 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: igno
         if not _has_mask(y):
             return float(super().score(X, y, sample_weight))
         weights = _read_weights(sample_weight, y)
-        y, predicted = y.filled(0).reshape(len(y), -1), self.predict(X)
+        y = y.filled(0).reshape(len(y), -1)
+        predicted = self.predict(X)
         predicted = predicted.reshape(len(predicted), -1)
         scores = [
             r2_score(true[weight > 0], guess[weight > 0], sample_weight=weight[weight > 0])
@@ -86,7 +87,8 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: igno
         return Samples(X, targets, weights / weights.max()), values.shape[1:]
 
     def _solver_options(self) -> dict[str, Any]:
-        size, features = whole_number("group_size", self.group_size, 1), self.n_features_in_
+        size = whole_number("group_size", self.group_size, 1)
+        features = self.n_features_in_
         if features % size:
             raise ValueError(f"group_size must be a divisor of the {features} features, not {size}")
         return {
@@ -99,7 +101,8 @@ class _Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: igno
 
     def _included_groups(self, size: int) -> tuple[int, ...]:
         """`include` as numbers. A feature's name stands for its group."""
-        include, names = self.include, list(getattr(self, "feature_names_in_", ()))
+        include = self.include
+        names = list(getattr(self, "feature_names_in_", ()))
         items = [include] if isinstance(include, str) else include
         if np.iterable(items) and any(isinstance(item, str) for item in items):
             for item in items:
@@ -229,7 +232,8 @@ class JointSparseRegressorCV(_Regressor):
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """As `JointSparseRegressor.fit`. `groups`, (n_samples,), are labels for the splitter."""
         samples, shape = self._read(X, y, sample_weight)
-        options, most = self._solver_options(), self.max_sparsity
+        options = self._solver_options()
+        most = self.max_sparsity
         if most is not None:
             most = whole_number("max_sparsity", most, len(options["include"]))
         splits = self._splits(samples, shape, groups)

@@ -75,11 +75,11 @@ class Case:
         )
         keeps_start = choices.get("path") or function.__name__ == "forward_selection"
         rules = Rules(
-            most=np.maximum(MOST, 3) if keeps_start else MOST,
+            max_count=np.maximum(MOST, 3) if keeps_start else MOST,
             prices=backend.asarray(np.outer([0, choices.get("price", 0)], np.ones(6))),
             kind=np.array([1, 0, 1]),
             noise=np.array([0, 0, 0.8]),
-            enough=1e-9,
+            target_misfit=1e-9,
             resolution=0,
             clear_gap=4,
             lookahead=(np.array([[2], [0], [1]]) + np.arange(self.starts.shape[1])) % 3,

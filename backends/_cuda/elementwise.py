@@ -69,7 +69,8 @@ class _Program:
     def apply(self, function: str, operands: Any, dtypes: Any) -> "_Term":
         """`dtypes` are those that the `operands` are cast to, and then the result's."""
         *wanted, dtype = dtypes
-        texts, shapes = [], set()
+        texts = []
+        shapes = set()
         for operand, kind in zip(operands, wanted, strict=True):
             term = operand if isinstance(operand, _Term) else self.argument(kind.type(operand))
             texts.append(f"static_cast<{_TYPES[kind]}>({term.name})")

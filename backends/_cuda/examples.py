@@ -60,5 +60,6 @@ def with_single_measures(regression: Example) -> Example:
 
 
 def choices(dtype: Any) -> Iterator[Example]:
-    answer, scale = unit_rows(dtype, 2, 2, 3, 6), draw(np.float64, 2, 2, 1, 10)
+    answer = unit_rows(dtype, 2, 2, 3, 6)
+    scale = draw(np.float64, 2, 2, 1, 10)
     yield np.array([[4, -1, 2], [1, 3, 0]]), answer, scale, np.array([2.0, 3.0]), dtype

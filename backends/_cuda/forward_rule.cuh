@@ -8,8 +8,8 @@ namespace mmv {
 // It lies in shared memory and one thread at a time works on it, as its numbers are doubles.
 template <class Scalar> struct ForwardRule {
   const double *prices; // null where rows are free
-  double noise, enough, misfit;
-  int most, lookahead;
+  double noise, target_misfit, misfit;
+  int max_count, lookahead;
   int count, misses; // the rows added, and the worthless ones that they end with
 
   // The fit to hand back: the rows up to the last worthwhile one.
@@ -26,8 +26,8 @@ template <class Scalar> struct ForwardRule {
     prices = task.prices ? task.prices + *task.kind.of(problem) * task.price_width : nullptr;
     noise = *task.noise.of(problem);
     misfit = task.start_misfit[problem];
-    enough = at_least(task.resolution * misfit, task.enough);
-    most = *task.most.of(problem);
+    target_misfit = at_least(task.resolution * misfit, task.target_misfit);
+    max_count = *task.max_count.of(problem);
     lookahead = *task.lookahead.of(problem);
     count = misses = kept = 0;
   }
@@ -42,7 +42,7 @@ template <class Scalar> struct ForwardRule {
     misses = is_worth_having ? 0 : misses + 1;
     if (misses == 1 || misses == 2)
       price_of_a_pair = price(count, misfit);
-    adds = count < most && misfit > enough && gain > 0 && misses <= lookahead;
+    adds = count < max_count && misfit > target_misfit && gain > 0 && misses <= lookahead;
     may_be_end = count == kept && !(adds && is_worth_having);
     if (may_be_end) {
       kept_misfit = misfit;
@@ -65,14 +65,14 @@ template <class Scalar> struct ForwardRule {
     if (kept <= task.fixed)
       return true;
     const double without = kept_misfit + weakest;
-    const bool is_needed = without > enough && weakest > price(kept - 1, without);
+    const bool is_needed = without > target_misfit && weakest > price(kept - 1, without);
     return is_needed && weakest > task.clear_gap * kept_gain && weakest > threat;
   }
 
 private:
   // Of a further row beside so many, which leave this misfit.
   __device__ double price(int rows, double left) const {
-    if (rows >= most)
+    if (rows >= max_count)
       return infinity();
     return prices ? prices[rows] * (noise > 0 ? noise : left) : 0;
   }

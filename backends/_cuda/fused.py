@@ -85,7 +85,8 @@ def _convert(move: Callable[[Any], Any], value: Any) -> Any:
 def _agree(found: Any, expected: Any) -> bool:
     if isinstance(expected, tuple):
         return len(found) == len(expected) and all(map(_agree, found, expected))
-    found, expected = np.asarray(found), np.asarray(expected)
+    found = np.asarray(found)
+    expected = np.asarray(expected)
     if (found.shape, found.dtype) != (expected.shape, expected.dtype):
         return False
     if expected.dtype.kind not in "fc":

@@ -14,7 +14,8 @@ from .operations import MOST_FOR_A_BLOCK, SPAN
 
 
 def _spread(first: str, second: str) -> Callable[..., Array]:
-    reduce, combine = getattr(plain, first), getattr(plain, second)
+    reduce = getattr(plain, first)
+    combine = getattr(plain, second)
 
     def spread(array: Array, axis: Any = None, keepdims: bool = False) -> Array:
         axes = normalize_axis_tuple(tuple(range(array.ndim)) if axis is None else axis, array.ndim)

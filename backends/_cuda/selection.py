@@ -57,7 +57,7 @@ def _has_single_rows(columns: Any) -> bool:
 
 def _rows(start: Any, rules: Any) -> int:
     """The most that forward selection may add."""
-    return int(max(start.groups.shape[2], rules.most.max(), 1))
+    return int(max(start.groups.shape[2], rules.max_count.max(), 1))
 
 
 def _is_mostly_on_chip(columns: Any, start: Any, rules: Any, registers: Registers) -> bool:
@@ -137,7 +137,7 @@ def _exchange(
     fields, found = _tasks.stepwise_task(cupy, columns, start, rules, correlations)
     is_final = None
     if opening is not None:
-        for name in ("most", "kind", "noise", "lookahead"):  # once for both launches
+        for name in ("max_count", "kind", "noise", "lookahead"):  # once for both launches
             fields[name] = cupy.asarray(fields[name])
         is_final = cupy.empty(fields["batch"], bool)
         _launch_forward(fields, is_final, opening)

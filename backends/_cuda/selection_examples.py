@@ -22,7 +22,7 @@ _BATCH = 2
 def exchanges(dtype: Any) -> Iterator[Example]:
     """Single rows of a shared Φ, by its Gram matrix; then groups and channels, along a path."""
     starts = np.array([[[0, 5, 7]], [[3, -1, 9]]])
-    rules = _rules(most=[4, 3], lookahead=[2, 1])
+    rules = _rules(max_count=[4, 3], lookahead=[2, 1])
     columns, start, correlations = _problems(dtype, starts, m=30, n=300, signals=3)
     yield columns, start, rules, correlations
     columns, start, correlations = _problems(
@@ -33,18 +33,18 @@ def exchanges(dtype: Any) -> Iterator[Example]:
 
 def selections(dtype: Any, registers: Any) -> Iterator[Example]:
     """More rows than the `registers` hold, by a Gram matrix; then priced ones, without it."""
-    most = registers.rows + 6
-    n = most + 40 * registers.columns
-    sizes = (2 * most + 10, n, registers.signals - registers.signals // 4)
+    max_count = registers.rows + 6
+    n = max_count + 40 * registers.columns
+    sizes = (2 * max_count + 10, n, registers.signals - registers.signals // 4)
     starts = np.array([[[5, 0]], [[3, -1]]])
     columns, start, correlations = _problems(dtype, starts, *sizes)
-    rules = _rules(most=[most, 3], lookahead=[0, 0])._replace(fixed=1)
+    rules = _rules(max_count=[max_count, 3], lookahead=[0, 0])._replace(fixed=1)
     shared_bytes = 4 * n * np.dtype(dtype).itemsize  # which leaves some rows to global memory
     yield columns, start, rules, correlations, registers, shared_bytes
 
     columns, start, correlations = _problems(dtype, starts, *sizes, is_shared=False)
     prices = np.array([[0, 0, 1, 0, 1, 1, 0, 1, 1]], float)  # no row gains all of the misfit
-    rules = _rules(most=[8, 8], lookahead=[1, 2])
+    rules = _rules(max_count=[8, 8], lookahead=[1, 2])
     rules = rules._replace(prices=prices, nonnegative=np.dtype(dtype).kind == "f")
     yield columns, start, rules, correlations, registers, shared_bytes
 
@@ -78,14 +78,14 @@ def _problems(
     return columns, start, (y @ matrix.conj()).astype(dtype)
 
 
-def _rules(most: list[int], lookahead: list[int]) -> Rules:
+def _rules(max_count: list[int], lookahead: list[int]) -> Rules:
     return Rules(
-        most=np.array(most).view(OnHost),
+        max_count=np.array(max_count).view(OnHost),
         kind=np.zeros(1, np.int64).view(OnHost),
         noise=np.zeros(1).view(OnHost),
         lookahead=np.array(lookahead)[:, None].view(OnHost),
         prices=None,
-        enough=1e-9,
+        target_misfit=1e-9,
         resolution=0,
         least_gain=1e-3,
         clear_gap=4,

@@ -6,9 +6,9 @@
 namespace mmv {
 
 struct Rules {
-  Index most, lookahead, fixed, rounds, swaps;
+  Index max_count, lookahead, fixed, rounds, swaps;
   const double *prices; // null where rows are free
-  double noise, enough, least_gain, clear_gap;
+  double noise, target_misfit, least_gain, clear_gap;
 };
 
 // `stop()` is called once a move, and ends the work by returning true.
@@ -50,11 +50,12 @@ public:
       tableau.drop(tableau.count - 1);
   }
 
-  // Up to `most` rows and down again. `visit()` is called at the best fit found for each count.
+  // Up to `max_count` rows and down again. `visit()` is called at the best fit found for each
+  // count.
   template <class Visit> SHARED_CODE void follow_path(Visit visit) {
     swap_to_a_minimum();
     visit();
-    while (tableau.count < rules.most && tableau.misfit > rules.enough && !stop_()) {
+    while (tableau.count < rules.max_count && tableau.misfit > rules.target_misfit && !stop_()) {
       const auto best = tableau.best_addition();
       if (best.place < 0)
         break;
@@ -75,18 +76,18 @@ private:
 
   SHARED_CODE bool is_worthwhile(Index count, double gain, double misfit) const {
     const double level = rules.noise > 0 ? rules.noise : misfit;
-    return count < rules.most && gain > (rules.prices ? rules.prices[count] * level : 0);
+    return count < rules.max_count && gain > (rules.prices ? rules.prices[count] * level : 0);
   }
 
   // Returns the count after the last row that was worthwhile.
   SHARED_CODE Index select_forward() {
     Index misses = 0;
-    while (tableau.misfit > rules.enough && !stop_()) {
+    while (tableau.misfit > rules.target_misfit && !stop_()) {
       const auto best = tableau.best_addition();
       const bool is_miss = !is_worthwhile(tableau.count, best.value, tableau.misfit);
       if (best.place < 0 || (is_miss && misses == rules.lookahead))
         break;
-      if (tableau.count == rules.most && rules.most > rules.fixed &&
+      if (tableau.count == rules.max_count && rules.max_count > rules.fixed &&
           weakest().value > rules.clear_gap * best.value)
         break;
       misses = is_miss ? misses + 1 : 0;
@@ -110,7 +111,7 @@ private:
     while (tableau.count > rules.fixed && !stop_()) {
       const auto loss = weakest();
       const double without = tableau.misfit + loss.value;
-      if (without > rules.enough && is_worthwhile(tableau.count - 1, loss.value, without))
+      if (without > rules.target_misfit && is_worthwhile(tableau.count - 1, loss.value, without))
         return;
       tableau.drop(loss.place);
     }
@@ -118,7 +119,7 @@ private:
 
   SHARED_ONCE bool swap_to_a_minimum() {
     Index done = 0;
-    for (; done < rules.swaps && tableau.misfit > rules.enough && !stop_(); ++done) {
+    for (; done < rules.swaps && tableau.misfit > rules.target_misfit && !stop_(); ++done) {
       const Swap best = tableau.best_swap(rules.fixed, rules.least_gain * tableau.misfit);
       if (best.slot < 0)
         break;

@@ -17,7 +17,7 @@ template <class Scalar> struct StepwiseTask {
   const double *start_misfit;
   PerProblem<Index> starts;
   PerProblem<Index> lookahead;
-  PerProblem<Index> most;
+  PerProblem<Index> max_count;
   PerProblem<Index> kind;
   PerProblem<double> noise;
   Optional<PerProblem<double>> ridge;
@@ -29,7 +29,7 @@ template <class Scalar> struct StepwiseTask {
   Index rounds; // 0 for forward selection alone
   Index swaps;
   Flag path;
-  double enough;
+  double target_misfit;
   double resolution;
   double least_gain;
   double clear_gap;
@@ -94,7 +94,7 @@ private:
     const Index width = task_.start_width, first = problem * task_.entries;
     const double misfit = task_.start_misfit[problem];
     const Wide *coefficients = task_.coefficients;
-    moves_.rules = {*task_.most.of(problem),
+    moves_.rules = {*task_.max_count.of(problem),
                     task_.lookahead.of(problem)[start],
                     task_.fixed,
                     task_.rounds,
@@ -102,7 +102,7 @@ private:
                     task_.prices ? task_.prices + *task_.kind.of(problem) * task_.price_width
                                  : nullptr,
                     *task_.noise.of(problem),
-                    at_least(task_.resolution * misfit, task_.enough),
+                    at_least(task_.resolution * misfit, task_.target_misfit),
                     task_.least_gain,
                     task_.clear_gap};
     moves_.tableau.reset(problem, correlations, misfit);

@@ -54,7 +54,7 @@ def rounding_of(values: HostArray) -> float:
         single = values.astype(np.complex64 if np.iscomplexobj(values) else np.float32)
     if not np.array_equal(single, values):
         return _DOUBLE_ROUNDING
-    is_exact = np.array_equal(single, single.round()) and abs(single).max(initial=0) < 2**23
+    is_exact = np.array_equal(single, single.round()) and np.abs(single).max(initial=0) < 2**23
     return _DOUBLE_ROUNDING if is_exact else _SINGLE_ROUNDING  # small whole numbers add exactly
 
 

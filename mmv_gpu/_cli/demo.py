@@ -7,7 +7,10 @@ import numpy as np
 from mmv_gpu import make_problem, solve
 from mmv_gpu._devices import best_device
 
-_N, _M, _K, _J = 500, 150, 50, 10
+_N = 500
+_M = 150
+_K = 50
+_J = 10
 _BATCH = 16
 _METHODS = ("auto", "admm")
 

@@ -115,7 +115,8 @@ def _arranged(files: dict[str, Loaded]) -> dict[str, Loaded]:
         inputs[name] = doubt_index(one).transposed() if one.selection.transpose else one
     others = {name: inputs["phi" if name == "y" else "y"] for name in inputs}
     inputs = {name: skip_axis(one, others[name], name == "y") for name, one in inputs.items()}
-    phi, y = inputs["phi"], inputs["y"]
+    phi = inputs["phi"]
+    y = inputs["y"]
     if phi.array.ndim == y.array.ndim == 2 and len(y.array) == 1 < phi.array.shape[0]:
         line = "column" if y.is_transposed else "row"
         y = y.as_vector()
@@ -137,7 +138,8 @@ def _notes(inputs: dict[str, Loaded]) -> dict[tuple[str, str], None]:
 
 
 def _same_array(first: str, second: str) -> bool:
-    (path, name), (other, other_name) = split_spec(first), split_spec(second)
+    path, name = split_spec(first)
+    other, other_name = split_spec(second)
     return name == other_name and os.path.realpath(path) == os.path.realpath(other)
 
 
@@ -148,7 +150,8 @@ def _first_given(arguments: Mapping[str, Any], names: list[str], part: str) -> A
 
 
 def _flag_that_needs_dense(arguments: Mapping[str, Any]) -> str | None:
-    method, device = arguments["method"], arguments["device"]
+    method = arguments["method"]
+    device = arguments["device"]
     if device.startswith("cuda"):
         return f"--device {device}"
     if arguments["probability"]:

@@ -28,14 +28,19 @@ _PASSED_ON = (
 
 
 def run_solve(arguments: argparse.Namespace) -> None:
-    flags, output, picture, path = vars(arguments), arguments.output, arguments.plot, arguments.path
+    flags = vars(arguments)
+    output = arguments.output
+    picture = arguments.plot
+    path = arguments.path
     specs = list(input_specs(flags).values())
     check_output(output, specs)
     if picture is not None:
         check_picture(picture, [*specs, output])
     inputs = load_inputs(flags)
     options = {name: loaded.array for name, loaded in inputs.items()}
-    phi, y, names = options.pop("phi"), options.pop("y"), inputs["phi"].names
+    phi = options.pop("phi")
+    y = options.pop("y")
+    names = inputs["phi"].names
     _check_format_holds_solution(output, phi, y, path)
     options |= {name: flags[name] for name in _PASSED_ON if flags[name] is not None}
     if arguments.include is not None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import Problem, ScaledProblem
 from mmv_gpu._linalg.arrays import at_least, spreader
 from mmv_gpu._linalg.krylov import conjugate_residual
 from mmv_gpu._sensing.base import NOT_ADJOINT
@@ -41,12 +41,12 @@ class Solution(NamedTuple):
 
 def is_matrix_free(problem: Problem, groups: Array | int) -> Array:
     """Whether so many `groups` are fitted without their columns."""
-    may_be = not (problem.unit.has_gram or problem.sum_to_one)
-    return may_be & (groups * problem.group_size > MANY_ROWS)
+    may_be = not (problem.unit.has_gram or problem.options.sum_to_one)
+    return may_be & (groups * problem.options.group_size > MANY_ROWS)
 
 
 def conjugate_fit(
-    problem: Problem,
+    problem: ScaledProblem,
     rows: Array,
     live: Array,
     ridge: Array | float,
@@ -88,7 +88,7 @@ def conjugate_fit(
     while True:
         correlations = unit.adjoint(residual)
         descent = backend.take_along(correlations, rows[:, None, None, :]) - ridge * answer
-        if problem.nonnegative:  # an entry at zero stays there unless it is drawn upwards
+        if problem.options.nonnegative:  # an entry at zero stays there unless it is drawn upwards
             free = live & ((answer > 0) | (descent > 0))
         descent = xp.where(free, descent, 0.0)
 
@@ -101,12 +101,12 @@ def conjugate_fit(
         del correlations  # as large as a solution
 
         goal = goal / 4  # as it will fall with the residual
-        if problem.nonnegative:
+        if problem.options.nonnegative:
             goal = at_least(backend, goal, _GRADIENT_LEFT_BY_A_RUN * squares(descent))
         last_step = min(effort.steps, PATIENCE) if is_early else effort.steps
         change, taken = conjugate_residual(backend, normal, descent, goal, last_step - steps)
         steps += max(taken, 1)
         answer = answer + change
-        if problem.nonnegative:
+        if problem.options.nonnegative:
             answer = at_least(backend, answer, 0.0)
         residual = residual_of(answer)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._core.subset import FIRST_SWAPS, TRIALS, Subset, correlations_of
 from mmv_gpu._linalg.arrays import HostArray, item_bytes, padded, spread_groups
 from mmv_gpu._linalg.nonnegative import pivoting_workspace
@@ -20,7 +20,7 @@ from mmv_gpu._linalg.trial_fits import trial_fits
 from mmv_gpu.backend import Array
 
 
-def table_bytes(problem: Problem, slots: int, most_paired: int) -> int:
+def table_bytes(problem: ScaledProblem, slots: int, most_paired: int) -> int:
     """The memory that one problem's moves among so many `slots` may take."""
     _, channels, signals, m = problem.y.shape
     n = problem.sensing.shape[1]
@@ -46,7 +46,7 @@ class ConstrainedTable:
     """
 
     def __init__(
-        self, problem: Problem, groups: Array, most_swapped: int = 0, most_paired: int = 0
+        self, problem: ScaledProblem, groups: Array, most_swapped: int = 0, most_paired: int = 0
     ) -> None:
         self._most_swapped = most_swapped
         self._most_paired = most_paired

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from mmv_gpu._core.conjugate_fit import Effort, Guess, conjugate_fit, is_matrix_free
 from mmv_gpu._core.nonnegative_fit import Model, nonnegative_fit
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._core.projection import row_scores
 from mmv_gpu._linalg.arrays import (
     at_least,
@@ -68,19 +68,21 @@ class Terms(NamedTuple):
         return 64 * self.rounding
 
 
-def fit_rows(problem: Problem, groups: Array, *, measures_spread: bool = False) -> Fit:
+def fit_rows(problem: ScaledProblem, groups: Array, *, measures_spread: bool = False) -> Fit:
     """Fit `problem`, whose Φ and Y have unit scale, on (B, W) `groups`; −1 is an empty slot.
 
     A column that depends on those in earlier slots is left out, so order the slots by merit. For a
     fit, unlike a search, each problem may have a ridge of its own: (B, N).
     """
-    backend, xp, size = problem.backend, problem.backend.xp, problem.group_size
+    backend = problem.backend
+    xp = problem.backend.xp
+    size = problem.options.group_size
     if is_matrix_free(problem, groups.shape[1]):
         return fit_matrix_free(problem, groups, None, Effort())[0]
     terms = _terms(problem, measures_spread)
     fields, blocks = least_squares(backend, problem.unit, problem.y, groups, terms)
     fit = Fit(*fields)
-    if not problem.nonnegative:
+    if not problem.options.nonnegative:
         return fit
     rows, live = rows_in_use(backend, groups, size)
     answer = fit.answer
@@ -92,20 +94,24 @@ def fit_rows(problem: Problem, groups: Array, *, measures_spread: bool = False) 
     return _measured(backend, xp.where(used, groups, -1), answer, residual, blocks, terms)
 
 
-def _terms(problem: Problem, measures_spread: bool) -> Terms:
-    size, fixed, rounding = problem.group_size, len(problem.include), rounding_ridge(problem)
+def _terms(problem: ScaledProblem, measures_spread: bool) -> Terms:
+    size = problem.options.group_size
+    fixed = len(problem.options.include)
+    rounding = rounding_ridge(problem)
     measures_spread = measures_spread and problem.y.shape[2] > 1
     return Terms(problem.outside, problem.ridge, size, fixed, rounding, measures_spread)
 
 
 def fit_matrix_free(
-    problem: Problem, groups: Array, guess: Guess | None, effort: Effort
+    problem: ScaledProblem, groups: Array, guess: Guess | None, effort: Effort
 ) -> tuple[Fit, Array, Array]:
     """`fit_rows` from a `guess` or from zero; each group's gain; and which (B,) fits finished.
 
     Losses and gains take every column to be as far from the others' span as a random one is.
     """
-    backend, xp, size = problem.backend, problem.backend.xp, problem.group_size
+    backend = problem.backend
+    xp = problem.backend.xp
+    size = problem.options.group_size
     rows, live = rows_in_use(backend, groups, size)
     ridge = ridge_at(backend, problem.ridge, rows)
     answer, residual, pulls, solved = conjugate_fit(problem, rows, live, ridge, guess, effort)
@@ -115,11 +121,11 @@ def fit_matrix_free(
     distances = distances + (0 if problem.ridge is None else problem.ridge[..., ::size])
     distances = xp.broadcast_to(distances, held.shape)
 
-    pulls = at_least(backend, pulls, 0.0) if problem.nonnegative else pulls
+    pulls = at_least(backend, pulls, 0.0) if problem.options.nonnegative else pulls
     gains = xp.where(held, 0.0, row_scores(backend, pulls, size) / distances)
     own = backend.take_along(distances, xp.where(groups < 0, 0, groups))
     blocks = identity(backend, size, own.dtype) / own[:, None, :, None, None]
-    if problem.nonnegative:
+    if problem.options.nonnegative:
         groups = xp.where(row_scores(backend, answer, size) > 0, groups, -1)
     fit = _measured(backend, groups, answer, residual, blocks, _terms(problem, True))
     return fit._replace(gain=xp.max(gains, axis=1)), gains, solved
@@ -150,9 +156,12 @@ def least_squares(
 
     Gives the fields of a `Fit`, and the inverse Gram matrix's diagonal blocks (B, C, W, g, g).
     """
-    xp, size = backend.xp, terms.size
+    xp = backend.xp
+    size = terms.size
     rows, live = rows_in_use(backend, groups, size)
-    live, atoms, ridge = live[:, :, 0, :], unit.columns(rows), ridge_at(backend, terms.ridge, rows)
+    live = live[:, :, 0, :]
+    atoms = unit.columns(rows)
+    ridge = ridge_at(backend, terms.ridge, rows)
     factored, whitener, refinements = _plain_factor(unit, atoms, live, ridge) or (atoms, None, 1)
     if whitener is None:
         shift = (ridge + terms.rounding) * identity(backend, rows.shape[1], y.dtype)
@@ -185,7 +194,8 @@ def least_squares(
 def _measured(
     backend: Backend, groups: Array, answer: Array, residual: Array, blocks: Array, terms: Terms
 ) -> Fit:
-    xp, used = backend.xp, groups >= 0
+    xp = backend.xp
+    used = groups >= 0
     misfit = energy(backend, residual) + terms.outside
     if terms.ridge is not None:
         ridge = ridge_at(backend, terms.ridge, rows_in_use(backend, groups, terms.size)[0])
@@ -209,7 +219,8 @@ def _plain_factor(
     unit: UnitSensing, atoms: Array, live: Array, ridge: Array | float
 ) -> tuple[Array, Array, int] | None:
     """For columns far from dependent: the copy factored, its whitener, and the refinements due."""
-    backend, (batch, _, width, m) = unit.backend, atoms.shape
+    backend = unit.backend
+    batch, _, width, m = atoms.shape
     if not (backend.has_double and 4 * width <= 3 * m and unit.shared and unit.is_incoherent[0]):
         return None
     is_mixed = backend.label != "cpu" and batch >= _BATCH_FOR_MIXED_PRECISION
@@ -227,7 +238,7 @@ def masked_gram(backend: Backend, gram: Array, live: Array) -> Array:
     return backend.xp.where(both, gram, identity(backend, gram.shape[-1], gram.dtype))
 
 
-def rounding_ridge(problem: Problem) -> float:
+def rounding_ridge(problem: ScaledProblem) -> float:
     """What keeps the Gram matrix of unit columns positive definite in spite of rounding."""
     rows = min(max(problem.sensing.shape[0], 16), 1000)
     return 4 * rows * epsilon(problem.backend, problem.y.dtype)

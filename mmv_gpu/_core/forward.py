@@ -62,7 +62,7 @@ def select_forward(
     trail = _Trail(backend, rules, thresholds, xp.count_nonzero(given >= 0, axis=1), misfit)
 
     # The order of the rows does not depend on where each problem stops, so all go on together.
-    last = int(rules.most.max()) - rules.fixed
+    last = int(rules.max_count.max()) - rules.fixed
     next_look = last if rules.prices is None else 2 * int(rules.lookahead.max()) + 2
     for step in range(last + 1):
         pulse()
@@ -216,7 +216,9 @@ class _Trail:
         gains = cast(backend, xp.concat(self._gains, axis=1).mT, misfits.dtype)
         steps = xp.arange(gains.shape[0], device=backend.device)[:, None]
         counts = self._first_counts + steps
-        may_add = (counts < thresholds.most) & (misfits > thresholds.enough) & (gains > 0)
+        may_add = (
+            (counts < thresholds.max_count) & (misfits > thresholds.target_misfit) & (gains > 0)
+        )
         is_worthwhile = may_add
         if self._rules.prices is not None:
             is_worthwhile = gains > self._rules.least_gains(backend, thresholds, counts, misfits)

@@ -39,20 +39,23 @@ def iterate(
     only every `CHECK_EVERY` iterations, drops the finished problems, and calls `make_step` again
     for those left.
     """
-    backend, xp = problem.backend, problem.backend.xp
+    backend = problem.backend
+    xp = problem.backend.xp
     answers = problem.zeros()
     iterations = np.zeros(problem.batch, int)
     stopped = backend.to_host(problem.size == 0).copy()
     if problem.sparsity is not None:
         stopped |= problem.sparsity == 0
 
-    part, keep = problem, ~stopped
+    part = problem
+    keep = ~stopped
     step = None
     for done in range(0, max_iter, CHECK_EVERY):
         if not keep.any():
             break
         if step is None or not keep.all():
-            part, state = part.select(keep), select(backend, state, keep)
+            part = part.select(keep)
+            state = select(backend, state, keep)
             step = make_step(part)
         running = xp.ones((part.batch, 1, 1, 1), dtype=xp.bool, device=backend.device)
         counts = xp.zeros_like(running, dtype=xp.float32)

@@ -27,9 +27,18 @@ class Table(Protocol):
     """The fits of a batch on W slots, which price and make moves. Arrays are on the device."""
 
     backend: Backend
-    groups: Array  # (B, W), −1 in empty slots
-    counts: Array  # (B,)
-    misfit: Array  # (B,)
+
+    @property
+    def groups(self) -> Array:
+        """(B, W), −1 in empty slots."""
+
+    @property
+    def counts(self) -> Array:
+        """(B,)."""
+
+    @property
+    def misfit(self) -> Array:
+        """(B,)."""
 
     def best_addition(self) -> tuple[Array, Array]:
         """(B,) each: the unchosen group that lowers the misfit most, and by how much."""
@@ -70,7 +79,7 @@ class _Look(NamedTuple):
 
     phase: HostArray
     counts: HostArray
-    most: HostArray
+    max_count: HostArray
     lookahead: HostArray
 
 
@@ -87,14 +96,14 @@ class Moves:
         self._run(table, thresholds, self._begin(table, _ADDING, self._rules.rounds))
 
     def follow_path(self, table: Table, thresholds: Thresholds) -> tuple[HostArray, HostArray]:
-        """Up to `most` rows and down again, with swaps at every count.
+        """Up to `max_count` rows and down again, with swaps at every count.
 
         Gives the best groups (B, L + 1, W) and their misfits (B, L + 1) for the counts 0 to L.
         """
         backend = self._backend
         rules = self._rules
         batch = table.counts.shape[0]
-        length = int(rules.most.max()) + 1
+        length = int(rules.max_count.max()) + 1
         groups = np.full((batch, length, rules.width), -1)
         misfits = np.full((batch, length), np.inf)
 
@@ -112,7 +121,7 @@ class Moves:
         largest = visit()
         while True:
             best, gains = table.best_addition()
-            adds = (table.counts < thresholds.most) & (table.misfit > thresholds.enough)
+            adds = (table.counts < thresholds.max_count) & (table.misfit > thresholds.target_misfit)
             adds &= gains > 0
             if not backend.to_host(backend.xp.any(adds)):
                 break
@@ -134,7 +143,7 @@ class Moves:
         parents: list[tuple[Table, HostArray]] = []
         runs = np.ones(_FINISHED, int)  # for each phase
         while True:
-            watched = [progress.phase, table.counts, thresholds.most, thresholds.lookahead]
+            watched = [progress.phase, table.counts, thresholds.max_count, thresholds.lookahead]
             look = _Look(*backend.to_host(backend.xp.stack(watched)))
             is_going = look.phase != _FINISHED
             if not is_going.any():
@@ -162,7 +171,7 @@ class Moves:
     ) -> _Progress:
         """Additions, drops and swaps: as many as are sure to be due, or else `runs` more."""
         is_adding = look.phase == _ADDING
-        missing = look.most - look.counts
+        missing = look.max_count - look.counts
         additions = look.lookahead + np.minimum(
             missing, runs[_ADDING] if self._has_prices else missing
         )
@@ -203,9 +212,9 @@ class Moves:
             progress.phase,
             progress.misses,
             counts=table.counts,
-            most=thresholds.most,
+            max_count=thresholds.max_count,
             lookahead=thresholds.lookahead,
-            is_enough=table.misfit <= thresholds.enough,
+            is_on_target=table.misfit <= thresholds.target_misfit,
             gains=gains,
             price=price,
             weakest=weakest,
@@ -220,8 +229,8 @@ class Moves:
         slots, losses = table.weakest(self._rules.fixed)
         without = table.misfit + losses
         price = self._rules.least_gains(backend, thresholds, table.counts - 1, without)
-        is_needed = (table.counts <= thresholds.most) & (losses > price)
-        is_needed &= without > thresholds.enough
+        is_needed = (table.counts <= thresholds.max_count) & (losses > price)
+        is_needed &= without > thresholds.target_misfit
         is_dropping = progress.phase == _DROPPING
         drops = is_dropping & (table.counts > self._rules.fixed) & ~is_needed
         table.drop(slots, drops)
@@ -231,7 +240,9 @@ class Moves:
     def _swap(self, table: Table, thresholds: Thresholds, progress: _Progress) -> _Progress:
         rules = self._rules
         slots, groups, gains = table.best_swap(rules.fixed)
-        helps = (table.misfit > thresholds.enough) & (gains > rules.least_gain * table.misfit)
+        helps = (table.misfit > thresholds.target_misfit) & (
+            gains > rules.least_gain * table.misfit
+        )
         swaps, *following = _decide_swap(self._backend, *progress, helps, rules.swaps)
         table.add(groups, swaps)
         table.drop(slots, swaps)
@@ -244,9 +255,9 @@ def _decide_addition(
     phase: Array,
     misses: Array,
     counts: Array,
-    most: Array,
+    max_count: Array,
     lookahead: Array,
-    is_enough: Array,
+    is_on_target: Array,
     gains: Array,
     price: Array | float,
     weakest: Array,
@@ -254,11 +265,11 @@ def _decide_addition(
     fixed: int,
 ) -> tuple[Array, Array, Array]:
     """Where to add the best group, and the phase and the misses after that."""
-    is_worthwhile = (counts < most) & (gains > price)
+    is_worthwhile = (counts < max_count) & (gains > price)
     misses = xp.where(is_worthwhile, 0, misses + 1)
-    is_clear = (counts == most) & (counts > fixed) & (weakest > clear_gap * gains)
+    is_clear = (counts == max_count) & (counts > fixed) & (weakest > clear_gap * gains)
     is_adding = phase == _ADDING
-    adds = is_adding & ~is_enough & (gains > 0) & (misses <= lookahead) & ~is_clear
+    adds = is_adding & ~is_on_target & (gains > 0) & (misses <= lookahead) & ~is_clear
     return adds, xp.where(is_adding & ~adds, _DROPPING, phase), xp.where(adds, misses, 0)
 
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._linalg.arrays import flat_indices, identity, nonzero_or_one, per_problem
 from mmv_gpu._linalg.nonnegative import System, active_set
 from mmv_gpu._sensing.base import multiply
@@ -20,7 +20,7 @@ class Sum(NamedTuple):
     totals: Array  # (B,)
 
     @classmethod
-    def of(cls, problem: Problem) -> "Sum | None":
+    def of(cls, problem: ScaledProblem) -> "Sum | None":
         if not problem.options.sum_to_one:
             return None
         xp = problem.backend.xp
@@ -30,7 +30,7 @@ class Sum(NamedTuple):
 
 
 def system_of(
-    problem: Problem, gram: Array, rows: Array, is_live: Array, rounding: float
+    problem: ScaledProblem, gram: Array, rows: Array, is_live: Array, rounding: float
 ) -> System:
     """For the `rows` (P, R) where `is_live` (P, 1, 1, R), whose `gram` is zero elsewhere."""
     xp = problem.backend.xp
@@ -42,7 +42,7 @@ def system_of(
     return System(gram + weights.mT * weights, weights, prescribed.totals, rounding)
 
 
-def magnitudes(problem: Problem, system: System) -> Array:
+def magnitudes(problem: ScaledProblem, system: System) -> Array:
     """(B, C, J): about the largest term in a signal's correlations, which sets their rounding."""
     norms = problem.backend.xp.sqrt(problem.backend.sum_squares(problem.y, -1))
     return norms if system.totals is None else norms + system.totals[:, None, None]
@@ -58,7 +58,7 @@ class Model(NamedTuple):
     is_live: Array  # (P, 1, 1, R)
 
     @classmethod
-    def of(cls, problem: Problem, rows: Array, is_live: Array) -> "Model":
+    def of(cls, problem: ScaledProblem, rows: Array, is_live: Array) -> "Model":
         backend = problem.backend
         xp = backend.xp
         atoms = xp.where(is_live.mT, problem.unit.columns(rows), 0.0)
@@ -74,7 +74,7 @@ class Model(NamedTuple):
 
 
 def nonnegative_fit(
-    problem: Problem, model: Model, start: Array | None, rounding: float, most_free: int
+    problem: ScaledProblem, model: Model, start: Array | None, rounding: float, most_free: int
 ) -> tuple[Array, Array]:
     """The constrained minimisers (B, C, J, R) from any `start`, and their residual (B, C, J, M).
 

@@ -72,11 +72,11 @@ def _one_problems_rules(
     lookahead = _own(rules.lookahead, problem)
     resolved = rules.resolution * float(backend.to_host(start.misfit)[0])
     return rules._replace(
-        most=_own(rules.most, problem),
+        max_count=_own(rules.max_count, problem),
         kind=_own(rules.kind, problem),
         noise=_own(rules.noise, problem),
         lookahead=_own(lookahead.T, number),
-        enough=max(rules.enough, resolved),
+        target_misfit=max(rules.target_misfit, resolved),
         resolution=0.0,
     )
 
@@ -86,13 +86,13 @@ def _to_a_minimum(
 ) -> None:
     backend = tableau.backend
     xp = backend.xp
-    most = int(rules.most[0])
+    max_count = int(rules.max_count[0])
 
     # Rounds that only add, as long as all their rows are worthwhile.
-    while (count := _count(tableau)) < most:
-        wanted = min(count + panel_rows, most)
+    while (count := _count(tableau)) < max_count:
+        wanted = min(count + panel_rows, max_count)
         if wanted > tableau.groups.shape[1]:  # each growth copies the table
-            tableau.reserve(min(2 * wanted, most))
+            tableau.reserve(min(2 * wanted, max_count))
         others = _best(backend, tableau.addition_gains(), _CANDIDATES * panel_rows)
         _round(tableau, others[:0], others, wanted, rules._replace(swaps=0), pulse)
         if _count(tableau) < wanted:
@@ -100,7 +100,7 @@ def _to_a_minimum(
 
     def exchange(slots: HostArray, others: HostArray, rules: Rules) -> int:
         count = _count(tableau)
-        allowed = max(most, count - (len(slots) + 1) // 2)  # a start may have too many rows
+        allowed = max(max_count, count - (len(slots) + 1) // 2)  # a start may have too many rows
         return _round(tableau, slots, others, min(allowed, count + panel_rows), rules, pulse)
 
     def weakest_and_best() -> tuple[HostArray, HostArray]:
@@ -138,17 +138,17 @@ def _round(
     tableau: Tableau,
     slots: HostArray,
     others: HostArray,
-    most: int,
+    max_count: int,
     rules: Rules,
     pulse: Callable[[], None],
 ) -> int:
-    """Move among the `slots` and `others`, to hold at most `most` rows. Gives how many moved."""
+    """Move among the `slots` and `others`, to hold up to `max_count` rows. Counts the moves."""
     backend = tableau.backend
     if not len(slots) + len(others):
         return 0
     staying = _count(tableau) - len(slots)
     panel_rules = rules._replace(
-        most=np.array([most - staying]),
+        max_count=np.array([max_count - staying]),
         lookahead=np.minimum(rules.lookahead, len(others) // 4),
         prices=None if rules.prices is None else rules.prices[:, staying:],
         fixed=0,

@@ -32,7 +32,8 @@ def posterior(sensing: Sensing, y: Array, variances: Array, noise: Array) -> Pos
 
     Both are energies summed over a channel's J signals, so J never enters. It costs about 4M²N.
     """
-    backend, xp = sensing.backend, sensing.backend.xp
+    backend = sensing.backend
+    xp = sensing.backend.xp
     covariance = sensing.gram(xp.sqrt(variances))
     covariance = covariance + per_problem(noise) * identity(backend, y.shape[-1], y.dtype)
     root = backend.inverse_cholesky(covariance)
@@ -47,7 +48,8 @@ def posterior(sensing: Sensing, y: Array, variances: Array, noise: Array) -> Pos
 
 def reweighted(sensing: Sensing, variances: Array, found: Posterior, group_size: int = 1) -> Array:
     """MacKay's fixed-point update of M-SBL's (B, 1, 1, N) `variances`, shared within a group."""
-    backend, xp = sensing.backend, sensing.backend.xp
+    backend = sensing.backend
+    xp = sensing.backend.xp
     quality = sum_groups(backend, backend.sum_squares(found.quality, -2), group_size)
     sparsity = sum_groups(backend, found.sparsity[:, :, 0, :], group_size)
     ratio = quality / xp.where(sparsity > 0, sparsity, 1.0)

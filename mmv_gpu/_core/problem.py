@@ -1,6 +1,7 @@
 """What a method is given, and what it hands back."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -45,10 +46,17 @@ class Start(NamedTuple):
         return Start(backend.take(self.values, indices), rows)
 
 
-class _Fields(NamedTuple):
+@dataclass(kw_only=True, eq=False)
+class Problem:
+    """A checked batch of problems, on the device and in one dtype. It is never changed.
+
+    A tall dense Φ has been replaced by the square factor of its QR decomposition, and Y by its
+    coordinates in that basis; `outside` and `measurements` remember what that left out.
+    """
+
     sensing: Sensing
     unit: UnitSensing
-    """Φ with unit columns; at unit scale, the same object as `sensing`."""
+    """Φ with unit columns."""
     y: Array
     """(B, C, J, M)."""
     size: Array
@@ -77,53 +85,17 @@ class _Fields(NamedTuple):
     """(B, C): those of the `measurements` that are neither zero nor copies, if not all are."""
     signals: tuple[int, ...] | None = None
     """(C,): the signals that each channel holds, if not all hold J. The rest of it is zero."""
-    y_scale: Array = None
-    """(B,): at unit scale, what Y has been divided by."""
 
+    def _replace(self, **changes: Any) -> Self:
+        """A copy with other values for some fields. `dataclasses.replace` takes far longer."""
+        if not changes.keys() <= self.__dict__.keys():
+            raise TypeError(f"a problem has no field {changes.keys() - self.__dict__.keys()}")
+        changed = object.__new__(type(self))
+        changed.__dict__ = self.__dict__ | changes
+        return changed
 
-class Problem(_Fields):
-    """A checked batch of problems, on the device and in one dtype.
-
-    A tall dense Φ has been replaced by the square factor of its QR decomposition, and Y by its
-    coordinates in that basis; `outside` and `measurements` remember what that left out.
-    """
-
-    __slots__ = ()
-
-    def _replace(self, **changes: Any) -> "Problem":  # type: ignore[override]
-        """A copy with other values for some fields, or for some of its `options`."""
-        if names := (changes.keys() & Options._fields) - {"ridge"}:
-            options = {name: changes.pop(name) for name in names}
-            changes["options"] = self.options._replace(**options)
-        return _Fields._replace(self, **changes)  # type: ignore[return-value]
-
-    @property
-    def group_size(self) -> int:
-        return self.options.group_size
-
-    @property
-    def nonnegative(self) -> bool:
-        return self.options.nonnegative
-
-    @property
-    def sum_to_one(self) -> bool:
-        return self.options.sum_to_one
-
-    @property
-    def include(self) -> tuple[int, ...]:
-        return self.options.include
-
-    @property
-    def dominant(self) -> bool:
-        return self.options.dominant
-
-    @property
-    def path(self) -> bool:
-        return self.options.path
-
-    @property
-    def probability(self) -> bool:
-        return self.options.probability
+    def with_options(self, **changes: Any) -> Self:
+        return self._replace(options=self.options._replace(**changes))
 
     @property
     def backend(self) -> Backend:
@@ -158,11 +130,11 @@ class Problem(_Fields):
         scaled = residual / per_problem(nonzero_or_one(backend, self.size))
         return backend.xp.sqrt(energy(backend, scaled) + self.outside)
 
-    def select(self, keep: HostArray) -> "Problem":
+    def select(self, keep: HostArray) -> Self:
         """The problems where the boolean (B,) `keep` holds; at least one."""
         return self if keep.all() else self.take(np.flatnonzero(keep))
 
-    def take(self, keep: HostArray) -> "Problem":
+    def take(self, keep: HostArray) -> Self:
         """The problems at the places `keep`, which may repeat."""
         take = self.backend.take
         indices = self.backend.asarray(keep)
@@ -179,9 +151,23 @@ class Problem(_Fields):
             noise_std=None if self.noise_std is None else self.noise_std[keep],
             beyond=None if self.beyond is None else take(self.beyond, indices),
             samples=None if self.samples is None else self.samples[keep],
-            y_scale=None if self.y_scale is None else take(self.y_scale, indices),
             start=None if self.start is None else self.start.take(self.backend, indices),
         )
+
+
+@dataclass(kw_only=True, eq=False)
+class ScaledProblem(Problem):
+    """At unit scale, and in the device's best precision: `sensing` is `unit`, and `size` is 1 or 0.
+
+    Only `start` is still in the caller's units.
+    """
+
+    y_scale: Array
+    """(B,): what Y has been divided by."""
+
+    def take(self, keep: HostArray) -> Self:
+        y_scale = self.backend.take(self.y_scale, self.backend.asarray(keep))
+        return super().take(keep)._replace(y_scale=y_scale)
 
 
 class Outcome(NamedTuple):

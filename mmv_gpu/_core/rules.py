@@ -45,17 +45,17 @@ class Start(NamedTuple):
 
 
 class Rules(NamedTuple):
-    """Row k + 1 is worth having if k < most, and it gains more than prices[kind, k] times a level.
+    """Row k + 1 is worth having if k < max_count and it gains over prices[kind, k] times a level.
 
     The level is `noise` where that is above zero, and else the misfit without the row.
     """
 
-    most: HostArray  # (B or 1,)
+    max_count: HostArray  # (B or 1,)
     kind: HostArray  # (B or 1,)
     noise: HostArray  # (B or 1,)
     lookahead: HostArray  # (B or 1, S): the worthless rows in a run that forward selection takes
-    prices: Array | None  # (kinds, above the largest `most`); None where rows are free
-    enough: float  # the misfit at which no further row is wanted
+    prices: Array | None  # (kinds, above the largest `max_count`); None where rows are free
+    target_misfit: float  # the misfit at which no further row is wanted
     resolution: float  # and likewise, as a share of the misfit at the start
     least_gain: float  # the share of the misfit that a swap must win
     clear_gap: float  # a full fit looks no further if each row gains so many times the best other
@@ -68,7 +68,7 @@ class Rules(NamedTuple):
     @property
     def width(self) -> int:
         """The slots of a `Selection`."""
-        return max(int(self.most.max()), 1)
+        return max(int(self.max_count.max()), 1)
 
     def on_device(self, backend: Backend, start: Start) -> "Thresholds":
         """The rules that differ between the problems, written out for each of the B·S starts."""
@@ -86,13 +86,13 @@ class Rules(NamedTuple):
 
         price_width = 0 if self.prices is None else self.prices.shape[1]
         resolved = self.resolution * start.misfit
-        enough = xp.where(resolved > self.enough, resolved, self.enough)
+        target_misfit = xp.where(resolved > self.target_misfit, resolved, self.target_misfit)
         return Thresholds(
-            most=for_each(self.most),
+            max_count=for_each(self.max_count),
             first_price=for_each(self.kind * price_width),
             lookahead=for_each(self.lookahead),
             noise=for_each(self.noise, start.misfit.dtype),
-            enough=xp.reshape(xp.broadcast_to(enough[:, None], shape), (-1,)),
+            target_misfit=xp.reshape(xp.broadcast_to(target_misfit[:, None], shape), (-1,)),
         )
 
     def least_gains(
@@ -102,7 +102,7 @@ class Rules(NamedTuple):
         if self.prices is None:
             return 0.0
         xp = backend.xp
-        within_table = xp.where(counts < 0, 0, xp.minimum(counts, thresholds.most))
+        within_table = xp.where(counts < 0, 0, xp.minimum(counts, thresholds.max_count))
         places = xp.reshape(thresholds.first_price + within_table, (-1,))
         prices = xp.reshape(backend.take(xp.reshape(self.prices, (-1,)), places), counts.shape)
         return prices * xp.where(thresholds.noise > 0, thresholds.noise, misfits)
@@ -111,15 +111,15 @@ class Rules(NamedTuple):
 class Thresholds(NamedTuple):
     """Each is (B,) on the device. `Rules` explains them."""
 
-    most: Array
+    max_count: Array
     first_price: Array  # where the problem's prices begin in the flattened table
     lookahead: Array
     noise: Array
-    enough: Array
+    target_misfit: Array
 
 
 class Selection(NamedTuple):
-    """The second axis is that of the starts; or along a path, that of the counts 0 to `most`."""
+    """The second axis is that of the starts; or along a path, of the counts 0 to `max_count`."""
 
     groups: Array  # (B, S, W): those chosen, and then −1
     counts: Array  # (B, S)

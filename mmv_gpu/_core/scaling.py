@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from mmv_gpu._core.problem import Outcome, Problem
+from mmv_gpu._core.problem import Outcome, Problem, ScaledProblem
 from mmv_gpu._linalg.arrays import HostArray, cast, nonzero_or_one, per_problem, rows_of
 from mmv_gpu._linalg.operations import operation
 from mmv_gpu._sensing.base import DenseSensing
@@ -17,11 +17,7 @@ class Choice(NamedTuple):
     misfit: Array  # (B,)
 
 
-def to_unit_scale(problem: Problem) -> Problem:
-    """The problem with unit columns and ‖Y‖ = 1 (or 0), in the device's best precision.
-
-    Its `start` stays in the caller's units.
-    """
+def to_unit_scale(problem: Problem) -> ScaledProblem:
     backend = problem.backend
     unit = problem.unit
     y_scale = _y_scale(problem)
@@ -29,15 +25,15 @@ def to_unit_scale(problem: Problem) -> Problem:
     noise_std = problem.noise_std
     if noise_std is not None:
         noise_std = noise_std / backend.to_host(y_scale)
-    return problem._replace(
-        sensing=unit,
-        y=problem.y / divisor,
-        size=problem.size / y_scale,
-        outside=cast(backend, problem.outside, y_scale.dtype),
-        beyond=None if problem.beyond is None else problem.beyond / divisor,
-        noise_std=noise_std,
-        y_scale=y_scale,
-    )
+    changes = {
+        "sensing": unit,
+        "y": problem.y / divisor,
+        "size": problem.size / y_scale,
+        "outside": cast(backend, problem.outside, y_scale.dtype),
+        "beyond": None if problem.beyond is None else problem.beyond / divisor,
+        "noise_std": noise_std,
+    }
+    return ScaledProblem(**(problem.__dict__ | changes), y_scale=y_scale)
 
 
 def _y_scale(problem: Problem) -> Array:
@@ -47,12 +43,13 @@ def _y_scale(problem: Problem) -> Array:
 
 def restore(problem: Problem, choice: Choice, iterations: HostArray, stopped: HostArray) -> Outcome:
     """The outcome, in the caller's units, of a `choice` for `to_unit_scale(problem)`."""
-    at_unit_scale = problem._replace(y_scale=_y_scale(problem))
-    rows, values = restored(at_unit_scale, choice.groups, choice.answer, problem.y.dtype)
-    return Outcome(rows, values, problem.backend.xp.sqrt(choice.misfit), iterations, stopped)
+    backend = problem.backend
+    scales = problem.unit.scale, _y_scale(problem)
+    rows, values = restore_rows(backend, choice.groups, choice.answer, *scales, problem.y.dtype)
+    return Outcome(rows, values, backend.xp.sqrt(choice.misfit), iterations, stopped)
 
 
-def restored(unit: Problem, groups: Array, answer: Array, dtype: Any) -> tuple[Array, Array]:
+def restored(unit: ScaledProblem, groups: Array, answer: Array, dtype: Any) -> tuple[Array, Array]:
     """The `rows` and `values` of an `Outcome`, from an answer to the `unit`-scale problem."""
     return restore_rows(unit.backend, groups, answer, unit.unit.scale, unit.y_scale, dtype)
 
@@ -65,7 +62,9 @@ def restore_rows(
 
     The scales are (B or 1, C, 1, N) and (B,).
     """
-    xp, n, size = backend.xp, column_scale.shape[-1], answer.shape[-1] // groups.shape[1]
+    xp = backend.xp
+    n = column_scale.shape[-1]
+    size = answer.shape[-1] // groups.shape[1]
     rows = rows_of(backend, xp.where(groups < 0, n, groups), size)
     order = xp.argsort(rows, axis=1)
     rows = backend.take_along(rows, order)

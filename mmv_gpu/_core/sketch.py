@@ -16,7 +16,7 @@ import numpy as np
 
 from mmv_gpu._core.conjugate_fit import PATIENCE, Effort, conjugate_fit
 from mmv_gpu._core.fit import ridge_at, rows_in_use
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._linalg.arrays import (
     HostArray,
     abs2,
@@ -50,39 +50,39 @@ class Sketch(NamedTuple):
     others: Array  # (1, C, P, N): its Gram matrix estimates ΦᴴPΦ
 
 
-def sketch_of(problem: Problem, groups: Array, random: np.random.Generator) -> Sketch:
+def sketch_of(problem: ScaledProblem, groups: Array, random: np.random.Generator) -> Sketch:
     """By new probes, where one unit-scale `problem` has chosen the (1, W) `groups`."""
     backend = problem.backend
     _, channels, _, m = problem.y.shape
-    count = _PROBES + 2 * (problem.group_size - 1)  # a group's block must keep its rank
+    count = _PROBES + 2 * (problem.options.group_size - 1)  # a group's block must keep its rank
     signs = random.choice(np.array([-1, 1], np.float32), (1, channels, count, m))
     probes = cast(backend, backend.asarray(signs), problem.y.dtype)
     # The columns' lengths are known to be 1, so dividing by their estimates cancels most error.
     lengths = _lengths(problem, problem.unit.adjoint(probes))
 
-    rows, live = rows_in_use(backend, groups, problem.group_size)
+    rows, live = rows_in_use(backend, groups, problem.options.group_size)
     ridge = ridge_at(backend, problem.ridge, rows)
     effort = Effort(_TOLERANCE * (rows.shape[1] / m) ** 0.5, PATIENCE)
-    of_probes = problem._replace(y=probes, nonnegative=False)
+    of_probes = problem._replace(y=probes).with_options(nonnegative=False)
     solution = conjugate_fit(of_probes, rows, live, ridge, None, effort)
     chosen = solution.answer / backend.take(lengths, rows[0, :], axis=3)
     return Sketch(chosen, solution.correlations / lengths)
 
 
-def _lengths(problem: Problem, sketch: Array) -> Array:
+def _lengths(problem: ScaledProblem, sketch: Array) -> Array:
     """(1, C, P, N) → (1, C, 1, N), with 1 in place of 0."""
     backend = problem.backend
     return nonzero_or_one(backend, backend.xp.sqrt(backend.sum_squares(sketch, -2)))[:, :, None, :]
 
 
-def is_first_of_its_kind(problem: Problem, sketch: Array, order: HostArray) -> HostArray:
+def is_first_of_its_kind(problem: ScaledProblem, sketch: Array, order: HostArray) -> HostArray:
     """(W,): whether each group at the places `order` (W,) of `sketch` is unlike all before it.
 
     Along the slope of a blurred peak each column is like a better one, so only the top is first.
     """
     backend = problem.backend
     xp = backend.xp
-    size = problem.group_size
+    size = problem.options.group_size
     if not order.size:
         return np.zeros(0, bool)
     rows = rows_of(backend, backend.asarray(order[None]), size)
@@ -96,10 +96,10 @@ def is_first_of_its_kind(problem: Problem, sketch: Array, order: HostArray) -> H
         cosines = conj(backend, directions[:, span, :]) @ directions[:, : span.stop, :].mT
         is_earlier = ranks[: span.stop] < ranks[span][:, None]
         has_rival.append(xp.any(is_earlier & (abs2(backend, cosines) > _SIMILAR), axis=(0, 2)))
-    return ~backend.to_host(xp.concat(has_rival)).reshape(-1, size).any(axis=1)
+    return np.asarray(~backend.to_host(xp.concat(has_rival)).reshape(-1, size).any(axis=1))
 
 
-def has_similar_columns(problem: Problem, scores: Array) -> HostArray:
+def has_similar_columns(problem: ScaledProblem, scores: Array) -> HostArray:
     """(B,): whether a column among those of the best `scores` (B, groups) is like another.
 
     It takes six products for each problem. Sums of many columns, with random signs, point to
@@ -109,9 +109,9 @@ def has_similar_columns(problem: Problem, scores: Array) -> HostArray:
     xp = backend.xp
     unit = problem.unit
     m, n = unit.shape
-    screened = _SCREENS * m // (_MEASUREMENTS_PER_SCREENED * problem.group_size)
+    screened = _SCREENS * m // (_MEASUREMENTS_PER_SCREENED * problem.options.group_size)
     best = backend.top_indices(scores, min(max(screened, 1), problem.groups))
-    rows = backend.to_host(rows_of(backend, best, problem.group_size))
+    rows = backend.to_host(rows_of(backend, best, problem.options.group_size))
     signs = np.random.default_rng(0).choice([-1, 1], rows.shape[1])
     sums = np.zeros((problem.batch, problem.y.shape[1], _SCREENS, n), np.int8)
     screens = np.arange(rows.shape[1]) % _SCREENS

@@ -10,7 +10,7 @@ import numpy as np
 
 from mmv_gpu._core.fit import ridge_at, rounding_ridge, rows_in_use
 from mmv_gpu._core.nonnegative_fit import Model, Sum, magnitudes, system_of
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._linalg.arrays import (
     HostArray,
     energy,
@@ -43,7 +43,9 @@ class Subset:
     hold only where it is the optimum, as in a subset that comes from `fitted`.
     """
 
-    def __init__(self, problem: Problem, correlations: Array, groups: Array, x: Array) -> None:
+    def __init__(
+        self, problem: ScaledProblem, correlations: Array, groups: Array, x: Array
+    ) -> None:
         self.problem = problem
         self.correlations = correlations
         self.groups = groups
@@ -239,7 +241,9 @@ class Subset:
         prescribed = Sum.of(self.problem)
         if prescribed is None:
             return Candidates(self.correlations, products, lengths, None)
-        products = products + self._own_optimum[0].weights.mT * prescribed.weights
+        own_weights = self._own_optimum[0].weights
+        assert own_weights is not None
+        products = products + own_weights.mT * prescribed.weights
         lengths = lengths + prescribed.weights**2
         return Candidates(self.correlations, products, lengths, prescribed.weights)
 
@@ -255,13 +259,13 @@ class Subset:
         return xp.max(xp.reshape(gains, (self.problem.batch, -1, self._size)), axis=2)
 
 
-def correlations_of(problem: Problem) -> Array:
+def correlations_of(problem: ScaledProblem) -> Array:
     """ΦᵀY, (B, C, J, N)."""
     unit = problem.unit
     return (unit.dense if unit.is_small else unit).adjoint(problem.y)
 
 
-def _whole_gram(problem: Problem) -> Array | None:
+def _whole_gram(problem: ScaledProblem) -> Array | None:
     """ΦᵀΦ (1, C, N, N), where it is shared and hardly larger than Φ."""
     unit = problem.unit
     m, n = unit.shape
@@ -269,7 +273,7 @@ def _whole_gram(problem: Problem) -> Array | None:
     return unit.dense.column_gram if is_kept else None
 
 
-def _gram(problem: Problem, rows: Array, is_live: Array) -> Array:
+def _gram(problem: ScaledProblem, rows: Array, is_live: Array) -> Array:
     """(B, C, R, R), with the ridge: of the `rows` (B, R) where `is_live` (B, 1, 1, R)."""
     backend = problem.backend
     xp = backend.xp
@@ -290,7 +294,7 @@ def _gram(problem: Problem, rows: Array, is_live: Array) -> Array:
     )
 
 
-def _products(problem: Problem, rows: Array) -> Array:
+def _products(problem: ScaledProblem, rows: Array) -> Array:
     """(B, C, R, N): of the columns at `rows` (B, R) with all."""
     xp = problem.backend.xp
     unit = problem.unit
@@ -301,7 +305,7 @@ def _products(problem: Problem, rows: Array) -> Array:
     return xp.moveaxis(xp.reshape(products, (-1, *rows.shape, unit.shape[1])), 0, 1)
 
 
-def _squared_lengths(problem: Problem) -> Array:
+def _squared_lengths(problem: ScaledProblem) -> Array:
     """(B or 1, C, 1, N): the diagonal of the Gram matrix, with the ridge."""
     unit = problem.unit
     lengths = unit.kept("squared lengths", lambda: unit.column_norms() ** 2)

@@ -51,7 +51,8 @@ def _shares(weights: NDArray[np.float64]) -> NDArray[np.float64]:
 def _sparse_without_mean(matrix: Any, weights: NDArray[np.float64]) -> Any:
     samples, features = matrix.shape
     varies = (matrix.max(axis=0) - matrix.min(axis=0)).toarray().reshape(-1, 1) > 0
-    shares, roots = _shares(weights)[:, None], np.sqrt(weights[1:, None])
+    shares = _shares(weights)[:, None]
+    roots = np.sqrt(weights[1:, None])
     transposed = matrix.T
 
     def forward(coefficients: NDArray[Any]) -> Any:

@@ -65,7 +65,9 @@ class Fold(NamedTuple):
             fits = self.train.solve(length, path=is_path, **options).solution
         fits = np.concatenate([np.zeros_like(fits[:1]), fits]) if is_path else fits[None]
         used = np.flatnonzero(fits.any(axis=(0, 2)))
-        x, y, weights = self.test.x[:, used], self.test.y, self.test.weights
+        x = self.test.x[:, used]
+        y = self.test.y
+        weights = self.test.weights
         pairs = zip(fits[:, used].astype(np.float64), self.train.intercept(fits), strict=True)
         return np.array([np.vdot(weights, (x @ fit + offset - y) ** 2) for fit, offset in pairs])
 
@@ -74,7 +76,8 @@ def make_folds(samples: Samples, splits: Iterable[Any], centred: bool) -> list[F
     """From pairs of training and test rows, less those that missing samples leave empty."""
     folds = []
     for train_rows, test_rows in splits:
-        train, test = samples.take(train_rows), samples.take(test_rows)
+        train = samples.take(train_rows)
+        test = samples.take(test_rows)
         # The error of a target that the training samples lack says nothing about the model.
         is_learnt = np.count_nonzero(train.weights, axis=0) > centred
         test = test._replace(weights=test.weights * is_learnt)
@@ -97,7 +100,9 @@ class Search:
     def __init__(
         self, folds: list[Fold], max_sparsity: int | None, options: dict[str, Any], jobs: Parallel
     ) -> None:
-        self._folds, self._options, self._jobs = folds, options, jobs
+        self._folds = folds
+        self._options = options
+        self._jobs = jobs
         self._least = len(options["include"])
         room = min(fold.train.most_groups(options["group_size"]) for fold in folds)
         self._most = room if max_sparsity is None else min(room, max_sparsity)

@@ -43,14 +43,16 @@ def fit_dipoles(
     fields = (fields * is_heard[:, None])[:, :, :size]
     typical_gain = np.median(np.square(gains[is_heard[:, 0], :size]).mean(axis=1))
     gains = np.where(is_heard, gains, np.inf)[:, :size]
-    y, solver = _principal_signals(data), Solver(_side_by_side(fields))
+    y = _principal_signals(data)
+    solver = Solver(_side_by_side(fields))
     plain = _search(solver, fields, y, positions, count)
     if not (count := int(plain.support.sum()) // size):
         return DipoleFit(np.zeros(0, int), np.zeros((0, gain.shape[2], data.shape[1])), data)
 
     # Least squares may explain noise by a huge moment that the sensors barely see. So moments get a
     # Gaussian prior, as wide as the moment with which a median location makes one dipole's field.
-    energy, misfit = np.square(data).sum(), plain.residual**2
+    energy = np.square(data).sum()
+    misfit = plain.residual**2
     noise = energy * misfit / max(len(data) - count * size, 1)
     variance = energy * (1 - misfit) / count / typical_gain
     ridge = noise / variance / gains.ravel() ** 2
@@ -116,7 +118,8 @@ def _clear_count(phi: HostArray, y: HostArray, size: int, longest: int) -> int |
     if not (count := int(found.support.sum()) // size):
         return 0
     residuals = solve_path(phi, y, longest, group_size=size, effort="fast").residual
-    half, whole = residuals[longest // 2 - 1], residuals[-1]
+    half = residuals[longest // 2 - 1]
+    whole = residuals[-1]
     fall = found.residual ** ((longest - longest // 2) / count / _CLEAR)
     return count if fall * half <= whole else None
 

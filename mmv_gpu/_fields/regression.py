@@ -52,12 +52,16 @@ class LeastSquares(NamedTuple):
         # Missing samples must not count as degrees of freedom.
         x, y, weights = samples if samples.weights.all() else samples.take(samples.present_rows())
         weights = weights[:, 0]
-        x_mean, y_mean = np.zeros(x.shape[1]), np.zeros(y.shape[1])
+        x_mean = np.zeros(x.shape[1])
+        y_mean = np.zeros(y.shape[1])
         if centred and len(y):
-            x_mean, y_mean = column_means(x, weights), column_means(y, weights)
-            phi, y = without_mean(x, weights), without_mean(y, weights)
+            x_mean = column_means(x, weights)
+            y_mean = column_means(y, weights)
+            phi = without_mean(x, weights)
+            y = without_mean(y, weights)
         else:
-            phi, y = weighted(x, weights), weighted(y, weights)
+            phi = weighted(x, weights)
+            y = weighted(y, weights)
         # X alone sets the precision, as in scikit-learn's own linear models.
         return cls(phi, y.astype(x.dtype), x_mean[:, None], y_mean)
 
@@ -78,7 +82,8 @@ class LeastSquares(NamedTuple):
 
     def solve(self, sparsity: Any, *, path: bool = False, device: object, **options: Any) -> Result:
         """As `solve` or `solve_jsm2`, whichever `phi` calls for; or their path up to `sparsity`."""
-        y, jsm2 = read_y(self.y), self.phi.ndim == 3
+        y = read_y(self.y)
+        jsm2 = self.phi.ndim == 3
         matrices = Matrices(self.phi, device, None, jsm2=jsm2, y_home=y.home, y_shape=y.shape)
         return Job(matrices, read_request(matrices, y, sparsity, path, **options)).run()
 
@@ -95,7 +100,8 @@ def target_scales(samples: Samples, centred: bool) -> NDArray[np.float64]:
     """(targets,): the deviation of each about its mean or about zero, or 1 if there is none."""
     scales = np.ones(samples.y.shape[1])
     for target, (y, weights) in enumerate(zip(samples.y.T, samples.weights.T, strict=True)):
-        y, weights = y[weights > 0, None], weights[weights > 0]
+        y = y[weights > 0, None]
+        weights = weights[weights > 0]
         if len(y):
             rows = (without_mean if centred else weighted)(y, weights)
             scales[target] = np.hypot.reduce(rows[:, 0], initial=0) / np.sqrt(weights.sum()) or 1

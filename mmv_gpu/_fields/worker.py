@@ -79,7 +79,8 @@ def solve_piece(
         except ValueError:
             _check_entries(span, own, shared)
             raise
-    rows, values = to_numpy(result.rows), to_numpy(result.values)
+    rows = to_numpy(result.rows)
+    values = to_numpy(result.values)
     summary = {
         **{name: to_numpy(getattr(result, name)) for name in SMALL_FIELDS},
         "dtype": values.dtype,
@@ -119,7 +120,8 @@ def dense_block(rows: Any, entries: Any, n: int, batch_axes: int) -> Any:
 def _check_entries(span: slice, own: dict[str, Any], shared: dict[str, Any]) -> None:
     """The solver would give a position within the piece as if it were in the whole batch."""
     piece = f"[{span.start}:{span.stop}]"
-    y, value = read_y(own["y"], "y" + piece), (shared | own).get("weights")
+    y = read_y(own["y"], "y" + piece)
+    value = (shared | own).get("weights")
     phi = read_with_gaps("phi" + piece, own["phi"]) if "phi" in own else None
     weights = None
     if value is not None or y.missing is not None:

@@ -26,9 +26,12 @@ def conjugate_residual(
         return real(backend, xp.sum(conj(backend, a) * b, axis=-1, keepdims=True))
 
     solution = xp.zeros_like(right)
-    residual, direction, direction_image = right, solution, solution
+    residual = right
+    direction = solution
+    direction_image = solution
     previous = xp.ones_like(dot(right, right))
-    first, next_look = 0.0, 0
+    first = 0.0
+    next_look = 0
     for done in range(most):
         size = dot(residual, residual)
         unsolved = size > goal

@@ -88,7 +88,8 @@ def numerical_rank(backend: Backend, matrices: Array) -> HostArray:
     wide = stack if stack.shape[1] <= stack.shape[2] else stack.mT
     peak = nonzero_or_one(backend, xp.max(xp.abs(wide), axis=(1, 2), keepdims=True))
     energies = backend.to_host(backend.sum_squares(principal_rows(backend, wide / peak), -1))
-    tolerance, top = wide.shape[2] * epsilon(backend, wide.dtype), energies[:, :1]
+    tolerance = wide.shape[2] * epsilon(backend, wide.dtype)
+    top = energies[:, :1]
     is_clear = energies > _ROUNDING_MARGIN * tolerance * top
     ranks = np.count_nonzero(is_clear, axis=1)
     # The rank is certain if all the other rows together are well under the tolerance.

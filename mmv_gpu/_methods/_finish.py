@@ -3,7 +3,7 @@
 import numpy as np
 
 from mmv_gpu._core.fit import fit_rows
-from mmv_gpu._core.problem import Outcome, Problem
+from mmv_gpu._core.problem import Outcome, Problem, ScaledProblem
 from mmv_gpu._core.projection import row_scores, top_slots
 from mmv_gpu._core.scaling import Choice, restore
 from mmv_gpu._linalg.arrays import HostArray, cast, download, energy, per_problem, scatter
@@ -13,14 +13,15 @@ _NEARLY = 1e-3
 """An estimate this close to an exact sparse fit, at unit scale, is taken to be heading for it."""
 
 
-def refit(unit: Problem, rows: Array, used: Array) -> Choice:
+def refit(unit: ScaledProblem, rows: Array, used: Array) -> Choice:
     """Least squares on the `used` (B, W) of `rows`, less those that an exact fit does not need."""
     return _refit(unit, rows, used)[0]
 
 
-def _refit(unit: Problem, rows: Array, used: Array) -> tuple[Choice, Array]:
+def _refit(unit: ScaledProblem, rows: Array, used: Array) -> tuple[Choice, Array]:
     """`refit`, and which (B, W) of the slots merely repeat columns in earlier ones."""
-    backend, xp = unit.backend, unit.backend.xp
+    backend = unit.backend
+    xp = unit.backend.xp
     fit = fit_rows(unit, xp.where(used, rows, -1))
     repeats = used & ~fit.used
     exact = unit.precision**2
@@ -38,7 +39,7 @@ def _refit(unit: Problem, rows: Array, used: Array) -> tuple[Choice, Array]:
     return choice, repeats
 
 
-def refit_strongest(unit: Problem, estimate: Array) -> Choice:
+def refit_strongest(unit: ScaledProblem, estimate: Array) -> Choice:
     """`refit` on each problem's `sparsity` strongest nonzero rows of `estimate` (B, 1, J, N)."""
     assert unit.sparsity is not None
     backend = unit.backend
@@ -49,7 +50,7 @@ def refit_strongest(unit: Problem, estimate: Array) -> Choice:
 
 def finish(
     problem: Problem,
-    unit: Problem,
+    unit: ScaledProblem,
     estimate: Array,
     iterations: HostArray,
     stopped: HostArray,
@@ -59,7 +60,8 @@ def finish(
 
     Rows of norm up to `dust` are zeroed, unless an exact fit needs them.
     """
-    backend, xp = problem.backend, problem.backend.xp
+    backend = problem.backend
+    xp = problem.backend.xp
     estimate = _settled(unit, estimate, dust)
     if problem.sparsity is not None:
         return restore(problem, refit_strongest(unit, estimate), iterations, stopped)
@@ -68,13 +70,14 @@ def finish(
     return Outcome.of(problem, signals, iterations, stopped)
 
 
-def _settled(unit: Problem, estimate: Array, dust: float) -> Array:
+def _settled(unit: ScaledProblem, estimate: Array, dust: float) -> Array:
     """The exact sparse fit that `estimate` has all but reached, or else itself without its dust.
 
     An estimate that is far from such a fit stays, even if its rows contain one: the answer must be
     the method's own.
     """
-    backend, xp = unit.backend, unit.backend.xp
+    backend = unit.backend
+    xp = unit.backend.xp
     scores = row_scores(backend, estimate)
     swept = xp.where(scores[:, None, None, :] > dust**2, estimate, 0.0)
     misfit = energy(backend, unit.y - unit.sensing.forward(estimate)) + unit.outside

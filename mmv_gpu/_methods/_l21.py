@@ -22,7 +22,8 @@ class Weighted(NamedTuple):
 
 def weighted(problem: Problem, unit: Problem) -> Weighted:
     """The caller's convex `problem`, given the same at `unit` scale."""
-    backend, xp = problem.backend, problem.backend.xp
+    backend = problem.backend
+    xp = problem.backend.xp
     norms = problem.sensing.column_norms()[:, 0, 0, :]
     norms = cast(backend, norms, problem.unit.scale.dtype)
     longest = nonzero_or_one(backend, xp.max(norms, axis=-1))

@@ -8,7 +8,7 @@ import numpy as np
 from mmv_gpu._core.fit import rounding_ridge
 from mmv_gpu._core.iterate import CHECK_EVERY
 from mmv_gpu._core.monitor import Monitor
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._linalg.arrays import (
     HostArray,
     abs2,
@@ -39,7 +39,7 @@ class Path(NamedTuple):
 
 
 def pursue(
-    unit: Problem,
+    unit: ScaledProblem,
     monitor: Monitor,
     merit: Callable[[Remainder], Array],
     max_iter: int | None,
@@ -50,7 +50,9 @@ def pursue(
     A step costs one product with Φ of a single vector, whatever J is.
     """
     assert unit.sparsity is not None
-    backend, xp, sensing = unit.backend, unit.backend.xp, unit.sensing
+    backend = unit.backend
+    xp = unit.backend.xp
+    sensing = unit.sensing
     steps = max(int(unit.sparsity.max()), 1)
     steps = min(steps, max_iter or steps)
     targets = np.maximum(noise_misfits(unit, steps), max(tol, unit.precision) ** 2)
@@ -61,7 +63,8 @@ def pursue(
     left = Remainder(unit.y, sensing.adjoint(unit.y), sensing.column_norms()[:, 0, 0, :] ** 2)
     basis = unit.y[:, :, :0, :]
     running = unit.size > good_enough[:, 0]
-    rows, used = [], []
+    rows = []
+    used = []
     for step in range(1, steps + 1):
         monitor.pulse()
         scores = xp.where(left.lengths > shortest, merit(left), 0.0)
@@ -97,7 +100,7 @@ def _orthonormalised(backend: Backend, column: Array, basis: Array, shortest: fl
     return column / per_problem(backend.xp.sqrt(length))
 
 
-def _without(unit: Problem, left: Remainder, direction: Array) -> Remainder:
+def _without(unit: ScaledProblem, left: Remainder, direction: Array) -> Remainder:
     backend = unit.backend
     along = left.residual @ hermitian(backend, direction)
     overlaps = unit.sensing.adjoint(direction)

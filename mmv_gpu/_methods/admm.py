@@ -47,7 +47,7 @@ def solve(
 
     def make_step(part: Problem) -> Stepper[_State]:
         assert part.sparsity is not None
-        project = RowProjection(backend, part.sparsity, part.group_size, p=p)
+        project = RowProjection(backend, part.sparsity, part.options.group_size, p=p)
 
         def step(state: _State) -> Advance[_State]:
             projected = project(state.v)
@@ -130,7 +130,7 @@ def _default_sparsity(problem: Problem) -> HostArray:
     """Formula (3.3), taking the spark of Φ to be that of a generic matrix: its rank plus one."""
     y_rank = numerical_rank(problem.backend, problem.y).max(axis=-1)
     rows = formula_3_3(problem.unit.rank + 1, y_rank)
-    return np.asarray(np.maximum(rows, 0) // problem.group_size)
+    return np.asarray(np.maximum(rows, 0) // problem.options.group_size)
 
 
 METHOD = Method("admm", solve, features={"start", "group_size", "operator", "jsm2"})

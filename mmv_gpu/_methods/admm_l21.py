@@ -56,7 +56,8 @@ def solve(
     """Iterate until the relative primal and dual residuals are both under `tol`."""
     lam = read_lam(lam, problem, positive=True)
     rho = None if rho is None else real_number("rho", rho, positive=True)
-    backend, xp = problem.backend, problem.backend.xp
+    backend = problem.backend
+    xp = problem.backend.xp
     unit = to_unit_scale(problem)
     convex, weights, longest, to_unit = weighted(problem, unit)
     rotated, spectrum = _diagonalised(convex)
@@ -94,7 +95,8 @@ def _diagonalised(unit: Problem) -> tuple[Problem, Array]:
     The Woodbury factor is then diagonal, so each problem can have a ρ of its own, and change it.
     An operator stays as it is, with no spectrum.
     """
-    backend, xp = unit.backend, unit.backend.xp
+    backend = unit.backend
+    xp = unit.backend.xp
     if not unit.unit.is_dense:
         return unit, unit.size[:, None]
     dense = unit.unit.dense
@@ -111,7 +113,8 @@ def _diagonalised(unit: Problem) -> tuple[Problem, Array]:
 
 def _woodbury(part: Problem, state: _State, misfit: Array) -> Array:
     """(ΦΦᴴ + ρI)⁻¹·misfit. An operator corrects the latest by one digit, which is exact at rest."""
-    sensing, rho = part.sensing, per_problem(state.rho)
+    sensing = part.sensing
+    rho = per_problem(state.rho)
     if sensing.is_dense:
         return misfit / (state.spectrum[:, None, None, :] + rho)
 
@@ -122,7 +125,9 @@ def _woodbury(part: Problem, state: _State, misfit: Array) -> Array:
 
 
 def _step(part: Problem, state: _State, tol: float, balance: bool) -> Advance[_State]:
-    backend, xp, sensing = part.backend, part.backend.xp, part.sensing
+    backend = part.backend
+    xp = part.backend.xp
+    sensing = part.sensing
     rho = state.rho[:, None]
     u = _woodbury(part, state, part.y - sensing.forward(state.b - state.multiplier))
     target = state.b + sensing.adjoint(u)  # S + L/ρ

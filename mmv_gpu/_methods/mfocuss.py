@@ -46,7 +46,8 @@ def solve(
     if p > 1:
         raise ValueError(f"p must be from 0 to 1 for the solution to be sparse, not {p!r}")
     lam = read_lam(lam, problem, positive=False)
-    backend, xp = problem.backend, problem.backend.xp
+    backend = problem.backend
+    xp = problem.backend.xp
     unit = to_unit_scale(problem)
 
     def make_step(part: Problem) -> Stepper[_State]:
@@ -72,7 +73,9 @@ def _unit_lam(problem: Problem, unit: Problem, lam: float | None, p: float) -> A
 
 
 def _step(part: Problem, state: _State, p: float, tol: float) -> Advance[_State]:
-    backend, xp, sensing = part.backend, part.backend.xp, part.sensing
+    backend = part.backend
+    xp = part.backend.xp
+    sensing = part.sensing
     least = least_noise(sensing) * nonzero_or_one(backend, energy(backend, state.weights))
     ridge = per_problem(at_least(backend, state.lam, least))
     gram = sensing.gram(state.weights) + ridge * identity(backend, sensing.shape[0], sensing.dtype)

@@ -39,7 +39,8 @@ def solve(
     problem: Problem, monitor: Monitor, *, max_iter: int = 1000, tol: float = 1e-4
 ) -> Outcome:
     """Learn each row's variance, and the noise if it is not given, until ‖ΔS‖ ≤ tol·‖Y‖."""
-    backend, xp = problem.backend, problem.backend.xp
+    backend = problem.backend
+    xp = problem.backend.xp
     unit = to_unit_scale(problem)
     m, n = unit.sensing.shape
     if unit.noise_std is None:
@@ -112,7 +113,8 @@ def _step(part: Problem, state: _State, reach: _Reach | None, tol: float) -> Adv
 
 def _learnt_noise(part: Problem, state: _State, found: Posterior) -> Array:
     """(B,): the misfit over the measurements that the rows have not used up."""
-    backend, xp = part.backend, part.backend.xp
+    backend = part.backend
+    xp = part.backend.xp
     if part.measurements == part.sensing.shape[0]:
         return found.noise
     # A tall Φ has measurements beyond those in `part.y`, and they hold noise alone.

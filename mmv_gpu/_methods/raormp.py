@@ -27,7 +27,8 @@ def solve(
 ) -> Outcome:
     """Add the column whose remainder lies closest to the span of the residual, one an iteration."""
     assert problem.sparsity is not None
-    backend, xp = problem.backend, problem.backend.xp
+    backend = problem.backend
+    xp = problem.backend.xp
     unit = to_unit_scale(problem)
     rotated = written_out(unit)._replace(y=_principal_first(unit))
 

@@ -25,7 +25,8 @@ def solve(
 ) -> Outcome:
     """Step along the gradient and keep the strongest rows, until ‖ΔS‖ ≤ tol·‖Y − ΦS‖."""
     assert problem.sparsity is not None
-    backend, xp = problem.backend, problem.backend.xp
+    backend = problem.backend
+    xp = problem.backend.xp
     unit = to_unit_scale(problem)
 
     def make_step(part: Problem) -> Stepper[_State]:
@@ -42,7 +43,9 @@ def solve(
 
 
 def _step(part: Problem, project: RowProjection, state: _State, tol: float) -> Advance[_State]:
-    backend, xp, sensing = part.backend, part.backend.xp, part.sensing
+    backend = part.backend
+    xp = part.backend.xp
+    sensing = part.sensing
     descent = sensing.adjoint(state.residual)
     # The step that would be best if the support stayed as it is.
     within = xp.where(state.support[:, None, None, :], descent, 0.0)

@@ -52,7 +52,8 @@ def solve(
     problem: Problem, monitor: Monitor, *, max_iter: int = 10_000, tol: float | None = None
 ) -> Outcome:
     """Iterate until ‖Y − ΦS‖ ≤ σ + tol·‖Y‖, where σ = noise_std·√(M·J), or 0."""
-    backend, xp = problem.backend, problem.backend.xp
+    backend = problem.backend
+    xp = problem.backend.xp
     unit = to_unit_scale(problem)
     allowed = known_noise(unit) ** 2 * unit.measurements * unit.y.shape[2]
     # Where Φ cannot come within σ of Y, this leaves least squares.
@@ -80,7 +81,8 @@ def solve(
 
 
 def _step(part: Problem, state: _State, tol: float) -> Advance[_State]:
-    backend, xp = part.backend, part.backend.xp
+    backend = part.backend
+    xp = part.backend.xp
     descent = part.sensing.adjoint(state.residual)
     floor, radius = _radii(part, state, descent, tol)
 
@@ -120,7 +122,8 @@ def _step(part: Problem, state: _State, tol: float) -> Advance[_State]:
 
 def _radii(part: Problem, state: _State, descent: Array, tol: float) -> tuple[Array, Array]:
     """The next (B,) `floor` and `radius`, given `descent` = Φᴴ·residual."""
-    backend, xp = part.backend, part.backend.xp
+    backend = part.backend
+    xp = part.backend.xp
     misfit = state.misfits[:, 0]
     norm = xp.sqrt(misfit)
     steepness = dual_norm(backend, allowed_part(part, descent), state.weights)

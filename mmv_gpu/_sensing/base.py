@@ -205,7 +205,8 @@ class DenseSensing(Sensing):
         return sparse_product(self.backend, self, signals, mask, width)
 
     def columns(self, indices: Array) -> Array:
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = self.backend.xp
         batch, width = indices.shape
         _, channels, m, n = self.matrix.shape
         if batch == 1 and self.shared:
@@ -243,7 +244,8 @@ class DenseSensing(Sensing):
         return column_gram(self.backend, self.matrix)
 
     def column_norms(self) -> Array:
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = self.backend.xp
         if self.ordinary_norms is not None:
             return self.ordinary_norms
         blocks = [safe_norms(backend, self.matrix[..., span], -2) for span in self._column_blocks()]

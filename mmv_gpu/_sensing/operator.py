@@ -40,7 +40,8 @@ class OperatorSensing(Sensing):
         return self._apply(self.products.adjoint, measurements)
 
     def _apply(self, product: Product, signals: Array) -> Array:
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = self.backend.xp
         vectors = xp.reshape(cast(backend, signals, self.dtype), (-1, signals.shape[-1]))
         images = product(vectors)
         if is_complex(backend, images.dtype) and not is_complex(backend, self.dtype):
@@ -85,7 +86,8 @@ class OperatorSensing(Sensing):
 
     def _squared_norms(self) -> HostArray:
         """Exact with few measurements, and else from random probes: they only weigh the search."""
-        m, random = self.shape[0], np.random.default_rng(0)
+        m = self.shape[0]
+        random = np.random.default_rng(0)
         if self.has_gram:
             return self._column_energy(self._unit_vectors(np.arange(m), 0))
 
@@ -107,7 +109,8 @@ def _without_sampling_noise(first: HostArray, second: HostArray) -> tuple[HostAr
 
     So equal columns, as of a Fourier operator, stay equal.
     """
-    squares, seen = (first + second) / 2, (first > 0) & (second > 0)
+    squares = (first + second) / 2
+    seen = (first > 0) & (second > 0)
     if seen.sum() < 2:
         return squares, 1.0
     logs = np.log(squares[seen])

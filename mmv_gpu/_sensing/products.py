@@ -149,7 +149,8 @@ class Operator:
         return self._backend.xp.asarray(array, copy=True)
 
     def _checked(self, vector: Array, length: int) -> Array:
-        backend, home = self._backend, home_of(vector)
+        backend = self._backend
+        home = home_of(vector)
         is_here = home is not None and home.xp is backend.xp and home.label == backend.label
         if not (is_here or is_numpy(backend)):
             raise TypeError(f"it returned a {type(vector).__name__} of another library or device")
@@ -157,7 +158,8 @@ class Operator:
 
     def _quickest(self, given: Any, name: str, single: Product, x: Array, image: Array) -> Product:
         """The block product of this `name` if it too maps `x` to `image`, and else a loop."""
-        backend, xp = self._backend, self._backend.xp
+        backend = self._backend
+        xp = self._backend.xp
 
         def at_once(vectors: Array) -> Array:
             return self._copy(backend.asarray(getattr(given, name)(self._copy(vectors).mT)).mT)
@@ -209,7 +211,8 @@ def _has_block_product(operator: Any, name: str) -> bool:
 
 def whitened(backend: Backend, phi: Products, factors: Array, sources: Array | None) -> Products:
     """WΦ. W is the (R, M) `factors`, or scales the rows at (R, 1) `sources` by (R, 1) `factors`."""
-    rows, (m, n) = factors.shape[0], phi.shape
+    rows = factors.shape[0]
+    m, n = phi.shape
     if sources is None:
 
         def times(vectors: Array, matrix: Array) -> Array:
@@ -224,7 +227,8 @@ def whitened(backend: Backend, phi: Products, factors: Array, sources: Array | N
     places = np.full(m, rows)  # a row that is left out reads the padding
     live = np.flatnonzero(backend.to_host(factors))
     places[backend.to_host(sources)[live, 0]] = live
-    back, scales = backend.asarray(places), factors[:, 0]
+    back = backend.asarray(places)
+    scales = factors[:, 0]
     return Products(
         (rows, n),
         lambda x: backend.take(phi.forward(x), sources[:, 0], axis=1) * scales,
@@ -234,7 +238,8 @@ def whitened(backend: Backend, phi: Products, factors: Array, sources: Array | N
 
 def in_parts(backend: Backend, phi: Products) -> Products:
     """[Re Φ; Im Φ], of an operator that gives complex vectors for real ones."""
-    xp, (m, n) = backend.xp, phi.shape
+    xp = backend.xp
+    m, n = phi.shape
 
     def forward(x: Array) -> Array:
         image = phi.forward(x)

@@ -34,7 +34,8 @@ def to_scipy(value: Any) -> tuple[Any, Backend]:
     if _is_sparse_in("scipy.sparse", value):
         return value, load_adapter("numpy").on(None)
     if _is_sparse_in("cupyx.scipy.sparse", value):
-        matrix, entries = value.get(), value.data
+        matrix = value.get()
+        entries = value.data
     else:
         tensor = value.detach().to_sparse_coo().coalesce()
         entries = tensor.values()
@@ -65,7 +66,8 @@ class SparseSensing(OperatorSensing):
 
         self._matrix = matrix = csc_array(matrix, dtype=numpy_dtype(dtype), copy=True)
         matrix.sum_duplicates()
-        forward, adjoint = backend.sparse(matrix.tocsr()), backend.sparse(matrix.conj(False).T)
+        forward = backend.sparse(matrix.tocsr())
+        adjoint = backend.sparse(matrix.conj(False).T)
         products = Products(
             matrix.shape, lambda x: (forward @ x.mT).mT, lambda u: (adjoint @ u.mT).mT
         )
@@ -94,7 +96,8 @@ class SparseSensing(OperatorSensing):
         return product
 
     def gram(self, scale: Array | None = None) -> Array:
-        backend, scaled = self.backend, self._matrix
+        backend = self.backend
+        scaled = self._matrix
         if scale is not None:
             scaled = scaled.multiply(backend.to_host(scale)[0, 0]).tocsc()
         return backend.asarray((scaled.conj() @ scaled.T).toarray()[None, None])

@@ -33,8 +33,10 @@ class Basis(NamedTuple):
 
 def factored(backend: Backend, matrix: Array) -> tuple[Basis, Array]:
     """Q and R of (B or 1, C, M, N). Where Φ allows, from ΦᴴΦ, which is several times quicker."""
-    xp, gram = backend.xp, hermitian(backend, matrix) @ matrix
-    whitener, squares = backend.inverse_cholesky(gram), real(backend, xp.linalg.diagonal(gram))
+    xp = backend.xp
+    gram = hermitian(backend, matrix) @ matrix
+    whitener = backend.inverse_cholesky(gram)
+    squares = real(backend, xp.linalg.diagonal(gram))
     is_plain = backend.sum_squares(whitener, -2) * squares < _PLAIN_INFLATION
     if not backend.to_host(xp.all(is_plain & (squares > 1e-24) & (squares < 1e24))):
         basis, square = xp.linalg.qr(matrix)

@@ -152,7 +152,8 @@ class UnitSensing(Sensing):
     def single(self) -> DenseSensing:
         """`dense` in single precision."""
         assert isinstance(self.base, DenseSensing)
-        backend, matrix = self.backend, self.base.matrix
+        backend = self.backend
+        matrix = self.base.matrix
         dtype = dtype_for(backend, double=False, complex_=is_complex(backend, self.dtype))
         if self.base.ordinary_norms is None:  # entries may lie beyond float32's range
             return DenseSensing(backend, cast(backend, self.dense.matrix, dtype))
@@ -179,7 +180,8 @@ class UnitSensing(Sensing):
     def _has_room_for_single(self) -> bool:
         """Whether `single` is narrower than Φ, and takes at most half of the free memory."""
         entries = math.prod(self.scale.shape) * self.shape[0]
-        backend, size = self.backend, entries * item_bytes(self.backend, self.dtype)
+        backend = self.backend
+        size = entries * item_bytes(self.backend, self.dtype)
         return backend.has_double and size <= backend.free_memory()
 
     @cached_property
@@ -211,8 +213,10 @@ class UnitSensing(Sensing):
     @cached_property
     def _correlations(self) -> HostArray:
         """(3, B or 1): of a few columns with all others, the mean Σμ², Σμ⁴ and largest μ²."""
-        backend, n = self.backend, self.shape[1]
-        copy, probes = self.for_search(_PROBES.size), (_PROBES * n).astype(np.int64)
+        backend = self.backend
+        n = self.shape[1]
+        copy = self.for_search(_PROBES.size)
+        probes = (_PROBES * n).astype(np.int64)
         products = copy.adjoint(copy.columns(backend.asarray(probes[None])))
         squares = backend.to_host(abs2(backend, products))
         squares[:, :, np.arange(probes.size), probes] = 0
@@ -241,7 +245,8 @@ class UnitSensing(Sensing):
 
         None where Φ plainly has full rank, or is taken to for want of a Gram matrix.
         """
-        backend, (m, n) = self.backend, self.shape
+        backend = self.backend
+        m, n = self.shape
         if not self.has_gram or (m >= _ROWS_THAT_SHOW_THE_RANK and self._looks_full(m, n)):
             return None
         if self.is_small and self._has_full_rank(self._sample_gram()):
@@ -255,7 +260,8 @@ class UnitSensing(Sensing):
 
     def _has_full_rank(self, gram: Array) -> bool:
         """Whether every eigenvalue of `gram` is well above its rounding."""
-        backend, (m, n) = self.backend, self.shape
+        backend = self.backend
+        m, n = self.shape
         shift = n * max(8 * epsilon(backend, gram.dtype), 1e-10)
         return is_definite(backend, gram - shift * identity(backend, m, gram.dtype))
 

@@ -251,12 +251,12 @@ def _start(y: Tensor, ridge: Tensor | None, settings: Settings) -> Start:
 def _rules(settings: Settings) -> Rules:
     """Every slot is filled. The fit tells which rows are needed, as it has more digits for that."""
     return Rules(
-        most=np.array([settings.sparsity]),
+        max_count=np.array([settings.sparsity]),
         kind=np.zeros(1, np.int64),
         noise=np.zeros(1),
         lookahead=np.zeros((1, 1), np.int64),
         prices=None,
-        enough=-1.0,
+        target_misfit=-1.0,
         resolution=-1.0,
         least_gain=0.0,
         clear_gap=0.0,

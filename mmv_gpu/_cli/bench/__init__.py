@@ -21,7 +21,8 @@ def run_bench(quick: bool, json_path: str | None, picture_path: str | None) -> N
     if picture_path is not None:
         check_picture(picture_path, [json_path] if json_path else [])
 
-    cpu, gpus = load_adapter("numpy").on(None), []
+    cpu = load_adapter("numpy").on(None)
+    gpus = []
     notes = [f"Data in float64 with noise at {SNR_DB} dB; admm runs {ADMM_ITERATIONS} iterations."]
     try:
         gpus = find_gpus()

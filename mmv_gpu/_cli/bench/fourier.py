@@ -24,7 +24,8 @@ class PartialFourier:
         return self._backend.take(spectrum, self._kept)
 
     def rmatvec(self, samples: Array) -> Array:
-        backend, xp = self._backend, self._backend.xp
+        backend = self._backend
+        xp = self._backend.xp
         shape = (self.shape[1], *samples.shape[1:])
         spectrum = xp.zeros(shape, dtype=samples.dtype, device=backend.device)
         return xp.fft.ifft(backend.put(spectrum, self._kept, samples), axis=0, norm="ortho")

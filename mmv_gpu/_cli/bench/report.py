@@ -69,7 +69,8 @@ class Report(NamedTuple):
         columns = list(self.rows[0].timings)
         with new_picture(path, height=2.5 + 0.25 * len(self.rows) * len(columns)) as figure:
             axes = figure.add_subplot(xscale="log", xlabel="milliseconds", ylabel=_WORKLOAD_HEADING)
-            places, thickness = np.arange(len(self.rows)), 0.8 / len(columns)
+            places = np.arange(len(self.rows))
+            thickness = 0.8 / len(columns)
             for at, column in enumerate(columns):
                 timings = [row.timings[column] for row in self.rows]
                 lengths = [1e3 * one.seconds for one in timings]

@@ -71,7 +71,8 @@ def _matlab_class(node: Any) -> str:
 def _describe(name: str, node: Any, is_matlab: bool) -> Variable:
     kind = _matlab_class(node)
     if not kind and not is_matlab:
-        shape, kind = getattr(node, "shape", None), f"values of type {node.dtype}"
+        shape = getattr(node, "shape", None)
+        kind = f"values of type {node.dtype}"
         if shape is not None and node.dtype.kind in "biufc":
             return Variable(name, shape, kind, True, _nbytes(node))
     if kind not in NUMERIC_CLASSES:

@@ -15,11 +15,14 @@ from mmv_gpu._cli.files.errors import FileError
 
 _FILE_HEADER_BYTES = 128
 _CHUNK_BYTES = 2**16
-_MATRIX, _COMPRESSED = 14, 15
+_MATRIX = 14
+_COMPRESSED = 15
 _NUMERIC_DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
 _TEXT_DATA_TYPES = {16, 17, 18}
-_COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
-_SPARSE, _OPAQUE = 5, 17
+_COMPLEX_FLAG = 0x800
+_LOGICAL_FLAG = 0x200
+_SPARSE = 5
+_OPAQUE = 17
 _CLASSES = {1: "cell", 2: "struct", 4: "char", _SPARSE: "sparse", 6: "double", 7: "single"} | dict(
     enumerate(("int8", "uint8", "int16", "uint16", "int32", "uint32", "int64", "uint64"), start=8)
 )
@@ -39,7 +42,8 @@ class Element:
 
 
 def list_elements(file: IO[bytes]) -> Iterator[Element]:
-    offset, file_size = _FILE_HEADER_BYTES, file.seek(0, os.SEEK_END)
+    offset = _FILE_HEADER_BYTES
+    file_size = file.seek(0, os.SEEK_END)
     while offset < file_size:
         fields = _Fields(file, offset)
         if fields.end > file_size:

@@ -39,7 +39,8 @@ def read_mtx(path: Path) -> Loaded:
 
 def _read(path: Path) -> Any:
     rows, columns, entries, layout, field, symmetry = io.mminfo(path)
-    is_sparse, is_skew = layout == "coordinate", symmetry == "skew-symmetric"
+    is_sparse = layout == "coordinate"
+    is_skew = symmetry == "skew-symmetric"
     width = 2 * is_sparse + _VALUES_PER_ENTRY.get(field, 1)
     require_memory(8 * (_COPIES * entries * width + rows), "the matrix")
     if not is_sparse and symmetry != "general":

@@ -16,10 +16,12 @@ def skip_axis(table: Loaded, other: Loaded, is_y: bool) -> Loaded:
     if table.is_transposed:
         # A header that the file has settled says nothing of the row below it.
         is_stated = selection.header is not None or table.has_labels
-        line, part = "row", "header"
+        line = "row"
+        part = "header"
     else:
         is_stated = selection.index is not None or selection.columns is not None
-        line, part = "column", "index"
+        line = "column"
+        part = "index"
     if table.labels is None or is_stated or len(table.array) < 3 or len(table.columns) < 2:
         return table
     values = table.array.real
@@ -66,7 +68,8 @@ def doubt_index(table: Loaded) -> Loaded:
 
 
 def _shares_axis(table: Loaded, other: Loaded) -> bool:
-    first, name = table.array[:, 0].real, _own_name(table)
+    first = table.array[:, 0].real
+    name = _own_name(table)
     if other.labels is None or len(other.array) != len(first):
         return False
     if any((a.array == b.array[:, -1:]).all(0).any() for a, b in ((table, other), (other, table))):
@@ -76,7 +79,8 @@ def _shares_axis(table: Loaded, other: Loaded) -> bool:
         candidates.append((as_floats(other.labels[:, -1]), other.label_name))
     # An axis is in order in one file at least. Whole numbers under one name identify the rows.
     for theirs, their_name in candidates:
-        ordered, alike = runs_one_way(first) + runs_one_way(theirs), name and name == their_name
+        ordered = runs_one_way(first) + runs_one_way(theirs)
+        alike = name and name == their_name
         equal = _order(first, theirs) is not None
         if (equal and ordered) or (alike and (ordered == 2 or (equal and not any(first % 1)))):
             return True
@@ -104,8 +108,10 @@ def match_rows(table: Loaded, lead: Loaded, is_square: bool) -> Loaded:
     """Put the rows of `table` in the order of `lead`, and its columns too if `is_square`."""
     if not (table.has_labels and lead.has_labels) or np.array_equal(table.labels, lead.labels):
         return table
-    keys, wanted = _keys(table), _keys(lead)
-    order, keep = _order(keys, wanted), "--keep-order ignores the labels"
+    keys = _keys(table)
+    wanted = _keys(lead)
+    order = _order(keys, wanted)
+    keep = "--keep-order ignores the labels"
     # An unnamed index that counts was made on saving, and says nothing about its rows.
     blind = (counts(keys) and not table.label_name) or (counts(wanted) and not lead.label_name)
     if (order is None and blind) or np.array_equal(order, np.arange(len(keys))):
@@ -136,7 +142,8 @@ def _keys(table: Loaded) -> Any:
 
 def _order(keys: Any, wanted: Any) -> Any:
     """The indices that turn `keys` into `wanted`, to within a tenth of a step; else None."""
-    ours, theirs = np.sort(keys), np.sort(wanted)
+    ours = np.sort(keys)
+    theirs = np.sort(wanted)
     are_numbers = ours.dtype.kind == theirs.dtype.kind == "f"
     same = abs(ours - theirs) <= np.gradient(ours) / 10 if are_numbers else ours == theirs
     ranks = np.argsort(np.argsort(wanted, stable=True))

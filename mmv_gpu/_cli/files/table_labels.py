@@ -30,7 +30,9 @@ def judge_row(rows: list[list[str]], columns: range, labelled: bool) -> tuple[bo
     corner, *index = (cells[columns.start - labelled] for cells in (first, *body))
     numeric = [at for at in columns if is_number(first[at])]
     top, *below = ([cells[at] for at in numeric] for cells in (first, *body))
-    values, second, lower = as_floats(top), as_floats(below[0]), as_floats(below[-1])
+    values = as_floats(top)
+    second = as_floats(below[0])
+    lower = as_floats(below[-1])
     # pandas gives every float a point, so a column that mixes 2 and 2.5 is not its work.
     whole = [{are_whole([cell]) for cell in column} for column in zip(*below, strict=True)]
     rounder = are_whole(top) and {False} in whole and {True, False} not in whole
@@ -57,7 +59,8 @@ def index_levels(names: list[str], cells: list[str]) -> int:
     """How many columns the header, `names`, shows to be labels. The first of them has `cells`."""
     if not any(names[:1]):  # pandas leaves the levels of its index unnamed
         return names.count("") if all(names[names.count("") :]) else 0
-    (name, *others), values = names, as_floats(cells)
+    name, *others = names
+    values = as_floats(cells)
     above_numbering = is_name(name) and others[:1] == ["0"] and counts(as_floats(others))
     return (
         (counts(values) and (name.lower() == "no" or above_numbering))
@@ -76,7 +79,8 @@ def stands_out(values: Any, beside: Any) -> bool:
 
 def runs_one_way(values: Any) -> bool:
     """Whether nearly all steps rise, or fall. The bands of an imaging spectrometer overlap."""
-    rises, falls = np.sum(values[1:] > values[:-1]), np.sum(values[1:] < values[:-1])
+    rises = np.sum(values[1:] > values[:-1])
+    falls = np.sum(values[1:] < values[:-1])
     return bool(max(rises, falls) >= 0.9 * (len(values) - 1) > 0)
 
 

@@ -26,8 +26,11 @@ class Layout:
     """The numbers to take are in `columns`, below the first `top` rows. Rows have `width` cells."""
 
     def __init__(self, head: list[str], delimiter: str, selection: Selection) -> None:
-        self.head, self.delimiter, self.selection = head, delimiter, selection
-        self.notes, self.other_readings = list[str](), list[tuple[Selection, str]]()
+        self.head = head
+        self.delimiter = delimiter
+        self.selection = selection
+        self.notes = list[str]()
+        self.other_readings = list[tuple[Selection, str]]()
         stated = 0 if isinstance(selection.header, bool) else selection.header or 0
         self.rows = list(islice(split_rows(head, delimiter), stated + _SAMPLE))
         if not (numeric := [row for row in self.rows[stated:] if any(map(is_number, row.cells))]):
@@ -54,8 +57,11 @@ class Layout:
         self.columns = self._choose_columns()
 
     def _count_top_rows(self, stated: int) -> int:
-        header, flag, seen = self.selection.header, self.selection.flag, self.data[:_SAMPLE]
-        rows, labelled = [row.cells for row in self.rows], self.data.start > self.left
+        header = self.selection.header
+        flag = self.selection.flag
+        seen = self.data[:_SAMPLE]
+        rows = [row.cells for row in self.rows]
+        labelled = self.data.start > self.left
         top = stated or self._count_text_rows(labelled)
         for at in range(max(top - 1, 0), min(top + (header is not False), len(rows) - 1)):
             if self._lacks_corner(at, is_text=at < top):
@@ -66,7 +72,8 @@ class Layout:
 
         below = [cells for cells in rows[top + 1 :] if not self._is_dashes(cells)]
         is_header, unlike = signs.judge_row([rows[top], *below], seen, labelled)
-        number, numbers = self.rows[top].number, list(filter(is_number, rows[top][seen.start :]))
+        number = self.rows[top].number
+        numbers = list(filter(is_number, rows[top][seen.start :]))
         kept = Doubt(f"kept row {number} as data; {flag}-header yes skips it, no keeps it")
         # A cell that holds the delimiter is quoted for that reason alone.
         line = self.head[number - 1]
@@ -85,7 +92,8 @@ class Layout:
         return top
 
     def _note_top_rows(self) -> None:
-        first, last = self.rows[0], self.rows[self.top - 1]
+        first = self.rows[0]
+        last = self.rows[self.top - 1]
         shown = abridged(last.cells)
         if self.top == 1:
             self.notes.append(f"skipped row {last.number} as a title or header: {shown}")
@@ -95,12 +103,14 @@ class Layout:
 
     def _count_text_rows(self, labelled: bool) -> int:
         """Up to the last title or heading. A row that could be damaged data is left to fail."""
-        span, top = slice(self.data.start, self.data.stop), 0
+        span = slice(self.data.start, self.data.stop)
+        top = 0
         last = self.full[-1].cells[span][:_SAMPLE]
         for at, (_, cells, length) in enumerate(self.rows[: self.rows.index(self.full[-1])]):
             # Columns of text may lie among the numbers, and tell nothing.
             own = [a for a, b in zip(cells[span], last, strict=False) if a and not is_word(b)]
-            numbers, words = sum(map(is_number, own)), sum(map(is_name, own))
+            numbers = sum(map(is_number, own))
+            words = sum(map(is_name, own))
             if numbers and not words and len(cells) == self.width:
                 break
             is_heading = words > 0 or (len(own) > 1 and any(map(is_label, own)))
@@ -133,10 +143,12 @@ class Layout:
 
     def _lacks_corner(self, at: int, is_text: bool) -> bool:
         """R leaves out the corner above its row names, and between spaces it is invisible."""
-        first, index = self.rows[at].cells, [row.cells[0] for row in self.rows[at + 1 :]]
+        first = self.rows[at].cells
+        index = [row.cells[0] for row in self.rows[at + 1 :]]
         if not self.rows[at].length == self.width - 1 == len(self.rows[at + 1].cells) - 1:
             return False
-        values, is_stated = signs.as_floats(index), bool(self.selection.index) and self.width > 2
+        values = signs.as_floats(index)
+        is_stated = bool(self.selection.index) and self.width > 2
         is_key = signs.counts(values) and (is_text or len(index) > 2)
         if not is_text:  # it may be a row of data that lacks a cell
             is_key = all(map(is_number, first)) and (is_key or first[:2] == ["0", "1"])
@@ -156,7 +168,8 @@ class Layout:
         if self.width <= len(names) <= self.rows[self.top].length:  # named columns may be empty
             lost = [at for at in range(self.left) if names[at]]
             stop = len(names) if self.data.stop == self.width else self.data.stop
-            self.data, self.width = range(min([self.data.start, *lost]), stop), len(names)
+            self.data = range(min([self.data.start, *lost]), stop)
+            self.width = len(names)
         if len(upper) == len(names) > 2 and self.delimiter != WHITESPACE:
             names = upper  # the lower of two rows holds units
         return names if len(names) == self.width else []
@@ -186,7 +199,9 @@ class Layout:
         return vacant
 
     def _choose_columns(self) -> list[int]:
-        selection, data, left = self.selection, self.data, self.left
+        selection = self.selection
+        data = self.data
+        left = self.left
         names = self.names[data.start :]
         body = [row for row in self._numeric_rows() if len(row.cells) >= data.stop]
         if selection.index is not None:

@@ -22,7 +22,8 @@ _NOT_TEXT = (
 _BLOCK_CHARACTERS = 2**17  # stays in the cache, and hides the cost of a call to the parser
 _LONG_LINE_CHARACTERS = 2**24
 _BYTES_PER_CHARACTER = 16  # of a line that is split into strings
-_SAMPLE_LINES, _SAMPLE_CHARACTERS = 30, 1000
+_SAMPLE_LINES = 30
+_SAMPLE_CHARACTERS = 1000
 # A mark that is glued to its text may open a cell instead: "#N/A,2", "#1,2", "#,a,b".
 _COMMENT = re.compile(r"\s*[#%](?:[ #%]|$|(?!N/A|[A-Z/0]+[!?])[^,;\t]*$)|\"?sep=.\"?$|-{5,}\s*$")
 _OCTAVE_VARIABLE = re.compile(r"# name: .*\n# type: ")
@@ -42,7 +43,8 @@ class Row(NamedTuple):
 
 def read_blocks(path: Path, filler: str = "") -> Iterator[tuple[int, list[str], int]]:
     """Yield a line's number, the lines from there with comments made blank, and their length."""
-    start, variables = 1, 0
+    start = 1
+    variables = 0
     with io.TextIOWrapper(open_expanded(path), _find_encoding(path), errors="replace") as file:
         while text := file.read(_BLOCK_CHARACTERS):
             while text[-1] != "\n" and (rest := file.readline(_LONG_LINE_CHARACTERS)):

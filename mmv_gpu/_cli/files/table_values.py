@@ -26,9 +26,13 @@ class Converter:
     """Collects the values and labels of one block of lines after another."""
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, self.mark, self.labels, self.footer = layout, "", list[Any](), list[Row]()
+        self.layout = layout
+        self.mark = ""
+        self.labels = list[Any]()
+        self.footer = list[Row]()
         # A bytearray grows in place, where joining the blocks would take twice the memory.
-        self.values, self.dtype = bytearray(), np.dtype(float)
+        self.values = bytearray()
+        self.dtype = np.dtype(float)
         self.rows = bytearray()  # where each row of values is in the file, from 0, as uint32
         self._labelled = layout.labels or range(min(layout.columns))[:1]
         # With `usecols` NumPy would let rows of any length pass. A length shows an empty cell.
@@ -42,7 +46,8 @@ class Converter:
         self._special |= dict.fromkeys(booleans, cache(lambda cell: BOOLEANS[cell.strip().lower()]))
 
     def add(self, lines: list[str], start: int) -> None:
-        delimiter, text = self.layout.delimiter, "\n".join(lines)
+        delimiter = self.layout.delimiter
+        text = "\n".join(lines)
         if not text.strip(f"{delimiter} \t\n"):
             return
         quote = '"' * (delimiter == ",")
@@ -77,7 +82,8 @@ class Converter:
         raise self._error(row, at, f"{problem}; use decimal points and no separators")
 
     def _parse_plain(self, lines: list[str], start: int) -> Any:
-        plain, layout = lines, self.layout
+        plain = lines
+        layout = self.layout
         delimiter = None if layout.delimiter == WHITESPACE else layout.delimiter
         load: Any = partial(np.loadtxt, comments=None, delimiter=delimiter, ndmin=2, quotechar='"')
         if self.mark == ",":  # a point may then group thousands, so it is made to fail
@@ -100,7 +106,9 @@ class Converter:
         return values.take(layout.columns, axis=1)
 
     def _parse_rows(self, lines: list[str], start: int) -> Any:
-        values, layout, width = [], self.layout, self.layout.width
+        values = []
+        layout = self.layout
+        width = self.layout.width
         for row in split_rows(lines, layout.delimiter, start):
             # A label alone may be a row of missing entries, and a word among numbers is a typo.
             is_missing = layout.selection.missing and layout.labels and row.length >= width
@@ -126,7 +134,8 @@ class Converter:
         return np.array(values)
 
     def _parse_cell(self, row: Row, column: int) -> float | complex:
-        cell, selection = row.cell(column), self.layout.selection
+        cell = row.cell(column)
+        selection = self.layout.selection
         if (value := parse_number(cell, self.mark or ".")) is not None:
             return value
         if selection.missing and MISSING.fullmatch(cell):

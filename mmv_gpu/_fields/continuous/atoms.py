@@ -35,7 +35,8 @@ class Atoms:
                 "atoms must be a function from parameters to a matrix, not "
                 f"{type(function).__name__}; for a fixed matrix use solve"
             )
-        self._function, self._sensors = function, sensors
+        self._function = function
+        self._sensors = sensors
         self._given, points = read_array("grid", grid, shapes="(P,) or (P, D)")
         if self._given.complex_:
             raise TypeError("grid must be real; give a complex parameter as two real ones")
@@ -49,7 +50,8 @@ class Atoms:
         axes = [np.unique(values) for values in grid.T]
         self._knots = [np.quantile(a, np.linspace(0, 1, min(len(a), per_axis))) for a in axes]
         self._gaps = [np.gradient(k) if len(k) > 1 else np.zeros(1) for k in self._knots]
-        self.low, self.high = grid.min(axis=0), grid.max(axis=0)
+        self.low = grid.min(axis=0)
+        self.high = grid.max(axis=0)
         inward = np.where(grid > (self.low + self.high) / 2, -1, 1)
         self.grid = grid + _START_OFFSET * inward * self.spacing(grid)
         self.on_grid = self.unit(self.grid)
@@ -124,7 +126,9 @@ class Atoms:
         knots = self._knots[axis]
         if len(knots) < 3:
             return 0
-        first, last, step = knots[0], knots[-1], np.diff(knots).max()
+        first = knots[0]
+        last = knots[-1]
+        step = np.diff(knots).max()
 
         def distance(one: float, other: float) -> float:
             points = np.tile(sample, (2, 1))
@@ -132,7 +136,8 @@ class Atoms:
             ones, others = np.hsplit(self.unit(points), 2)
             return float(np.linalg.norm(ones - others * np.vecdot(others.T, ones.T)))
 
-        one_step, gap = distance(last, last - step), distance(last, first)
+        one_step = distance(last, last - step)
+        gap = distance(last, first)
         if gap < _SAME_ATOM * one_step:
             return float(last - first)
         if gap < 2 * one_step:

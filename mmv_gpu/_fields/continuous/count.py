@@ -32,7 +32,9 @@ class Count:
     def __init__(
         self, atoms: Atoms, snapshots: Snapshots, sparsity: int | None, dominant: bool
     ) -> None:
-        self.sparsity, self._dominant, self._snapshots = sparsity, dominant, snapshots
+        self.sparsity = sparsity
+        self._dominant = dominant
+        self._snapshots = snapshots
         is_complex = np.iscomplexobj(atoms.on_grid) or np.iscomplexobj(snapshots.signals)
         level = _FALSE_ALARM / _independent_tries(atoms.on_grid)
 

@@ -13,17 +13,21 @@ _SETTLED = 1e-3
 # True sources settle in under ten steps; the rest is for close pairs in a curved valley.
 _MOST_STEPS = 100
 # Marquardt's schedule: the damping falls after a gain, and rises after a loss.
-_FIRST_DAMPING, _DAMPING_FACTOR = 1e-3, 10.0
+_FIRST_DAMPING = 1e-3
+_DAMPING_FACTOR = 10.0
 
 
 class Fit:
     """The atoms at (K, D) `points`, fitted to the snapshots through their SVD."""
 
     def __init__(self, atoms: Atoms, snapshots: Snapshots, points: HostArray) -> None:
-        self._atoms, self._snapshots, self.points = atoms, snapshots, points
+        self._atoms = atoms
+        self._snapshots = snapshots
+        self.points = points
         left, values, right = np.linalg.svd(atoms.unit(points), full_matrices=False)
         self._basis = left * (values > _DEPENDENT)
-        self._values, self._right = np.maximum(values, _DEPENDENT), right.conj().T
+        self._values = np.maximum(values, _DEPENDENT)
+        self._right = right.conj().T
         self._coordinates = self._basis.conj().T @ snapshots.signals
         self._residual = snapshots.signals - self._basis @ self._coordinates
         self.misfit = float(_energies(self._residual).sum())
@@ -61,9 +65,11 @@ class Fit:
         SciPy's `least_squares` finds the same minima, but it needs the whole Jacobian, and makes
         the search two to seven times slower.
         """
-        atoms, snapshots = self._atoms, self._snapshots
+        atoms = self._atoms
+        snapshots = self._snapshots
         entries = snapshots.sensors * snapshots.independent
-        fit, damping = self, _FIRST_DAMPING
+        fit = self
+        damping = _FIRST_DAMPING
         for _ in range(_MOST_STEPS):
             # Without a ridge, two sources under noise may run together with huge amplitudes that
             # cancel. Amplitudes as large as Y cost one entry's noise variance: too little to bias.
@@ -79,7 +85,8 @@ class Fit:
                 if trial._cost(ridge) < cost:
                     break
                 damping *= _DAMPING_FACTOR
-            fit, damping = trial, damping / _DAMPING_FACTOR
+            fit = trial
+            damping = damping / _DAMPING_FACTOR
         return fit
 
     def _at(self, points: HostArray) -> "Fit":
@@ -94,7 +101,8 @@ class Fit:
 
         The Jacobian, Kaufman's, has M·J rows and is never formed.
         """
-        atoms, (count, dimensions) = self._atoms, self.points.shape
+        atoms = self._atoms
+        count, dimensions = self.points.shape
         kept = (self._values**2 / (self._values**2 + ridge))[:, None]
         amplitudes = self._right / self._values @ (kept * self._coordinates)
         amplitudes = np.repeat(amplitudes, dimensions, axis=0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from mmv_gpu._core.fit import Fit
 from mmv_gpu._core.monitor import Monitor
-from mmv_gpu._core.problem import Outcome, Problem
+from mmv_gpu._core.problem import Outcome, Problem, ScaledProblem
 from mmv_gpu._core.scaling import restored, to_unit_scale
 from mmv_gpu._core.settings import real_number
 from mmv_gpu._linalg.arrays import energy
@@ -62,7 +62,7 @@ def solve(
         values, misfit = shrunk(unit, fit)
     elif problem.ridge is not None:  # whose term is no part of the residual
         misfit = energy(problem.backend, fit.residual) + unit.outside
-    rows, values = restored(unit, slots_of(problem, fit), values, problem.y.dtype)
+    rows, values = restored(unit, slots_of(unit, fit), values, problem.y.dtype)
     chances = None
     rivals = None
     if problem.options.probability:
@@ -88,7 +88,7 @@ def _check_settings(effort: str, false_alarm: float) -> None:
         raise ValueError(f"false_alarm is a chance, and must be below 1, not {false_alarm!r}")
 
 
-def _fit_by_kind(search: Search, whole: Problem) -> Fit:
+def _fit_by_kind(search: Search, whole: ScaledProblem) -> Fit:
     """Each kind of matrix takes its own route, so that none changes its neighbours' answers."""
     kinds = matrix_kinds(whole)
     if (kinds == kinds[0]).all():
@@ -102,7 +102,7 @@ def _fit_by_kind(search: Search, whole: Problem) -> Fit:
     return taken(whole.backend, joined(whole.backend, fits), places)
 
 
-def _fit(search: Search, whole: Problem) -> Fit:
+def _fit(search: Search, whole: ScaledProblem) -> Fit:
     """Of unit-scale problems on one route. Only the count of rows reads `whole.beyond`."""
     _LOGGER.debug("Φ %s, Y %s: %s", whole.sensing.shape, whole.y.shape, search.route)
     if whole.ridge is not None and search.criterion.finds_count:
@@ -110,7 +110,7 @@ def _fit(search: Search, whole: Problem) -> Fit:
     return _chosen(search, whole)
 
 
-def _chosen(search: Search, whole: Problem) -> Fit:
+def _chosen(search: Search, whole: ScaledProblem) -> Fit:
     """The rows that the options ask for, and their fit."""
     problem = whole if whole.beyond is None else whole._replace(beyond=None)
     criterion = search.criterion

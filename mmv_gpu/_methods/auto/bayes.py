@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from mmv_gpu._core.posterior import least_noise, posterior, reweighted
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._core.projection import row_scores
 from mmv_gpu._linalg.arrays import (
     HostArray,
@@ -25,7 +25,7 @@ _DAMPING = 0.5
 """The share of each update of expectation propagation that is taken."""
 
 
-def bayes_bytes(problem: Problem) -> int:
+def bayes_bytes(problem: ScaledProblem) -> int:
     """The memory that one problem's step takes."""
     m, n = problem.sensing.shape
     _, channels, signals, _ = problem.y.shape
@@ -33,7 +33,7 @@ def bayes_bytes(problem: Problem) -> int:
     return int(entries * item_bytes(problem.backend, problem.y.dtype))
 
 
-def sparse_bayes(problem: Problem, counts: HostArray) -> Steps:
+def sparse_bayes(problem: ScaledProblem, counts: HostArray) -> Steps:
     """Multiple sparse Bayesian learning (M-SBL): each row's variance is estimated in turn.
 
     At first all rows share Y's energy evenly, and the noise has a hundredth of it.
@@ -46,7 +46,7 @@ def sparse_bayes(problem: Problem, counts: HostArray) -> Steps:
     return Steps((variances, noise), _reweight, lambda now: Ranking(now[-1]))
 
 
-def _reweight(part: Problem, now: Arrays) -> tuple[Arrays, Array]:
+def _reweight(part: ScaledProblem, now: Arrays) -> tuple[Arrays, Array]:
     """`now` holds the variances (B, 1, 1, N), the noise (B,) and then any scores."""
     backend = part.backend
     dense = part.unit.dense
@@ -72,14 +72,16 @@ class _Sites(NamedTuple):
     steady: Array  # (B,)
 
 
-def expectation_propagation(problem: Problem, counts: HostArray) -> Steps:
+def expectation_propagation(problem: ScaledProblem, counts: HostArray) -> Steps:
     """With a prior that a row is zero or Gaussian, stood in for by a Gaussian "site" for each row.
 
     A step finds what all the other rows say of one (its cavity), applies the true prior, and moves
     the site to match. It is VAMP with a variance for each row.
     """
-    backend, xp = problem.backend, problem.backend.xp
-    (m, n), channels = problem.sensing.shape, problem.y.shape[1]
+    backend = problem.backend
+    xp = problem.backend.xp
+    m, n = problem.sensing.shape
+    channels = problem.y.shape[1]
     y, signals = _levelled(problem)
     most_rate = upload(backend, counts / (problem.groups + 1), problem.size)[:, None]
     rate = most_rate if problem.sparsity is not None else most_rate / 2
@@ -99,12 +101,13 @@ def expectation_propagation(problem: Problem, counts: HostArray) -> Steps:
     return Steps(first, _propagate, lambda now: Ranking(*now[-2:]))
 
 
-def _levelled(problem: Problem) -> tuple[Array, Array]:
+def _levelled(problem: ScaledProblem) -> tuple[Array, Array]:
     """Y with its strong directions levelled, and how many independent signals (B,) it then holds.
 
     The prior takes the signals to be independent, which a Y of low rank is far from.
     """
-    backend, xp = problem.backend, problem.backend.xp
+    backend = problem.backend
+    xp = problem.backend.xp
     if problem.y.shape[2] == 1:
         return problem.y, xp.ones_like(problem.size)
     signals, energies = principal_signals(backend, problem.y)
@@ -116,7 +119,7 @@ def _levelled(problem: Problem) -> tuple[Array, Array]:
     return y, total**2 / xp.sum(levelled**2, axis=-1)
 
 
-def _propagate(part: Problem, arrays: Arrays) -> tuple[_Sites, Array]:
+def _propagate(part: ScaledProblem, arrays: Arrays) -> tuple[_Sites, Array]:
     backend = part.backend
     xp = backend.xp
     dense = part.unit.dense

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mmv_gpu._core.fit import rounding_ridge
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._linalg.arrays import (
     abs2,
     at_least,
@@ -40,7 +40,7 @@ class BlindFit(NamedTuple):
     dimensions: Array  # over which that is spread: (Σλ)²/Σλ² of its covariance, per row of a group
 
 
-def blind_fit(problem: Problem, counts: Array, width: int) -> BlindFit:
+def blind_fit(problem: ScaledProblem, counts: Array, width: int) -> BlindFit:
     """On `counts` (B,) groups, which are at most `width`."""
     backend = problem.backend
     unit = problem.unit

@@ -14,7 +14,7 @@ from mmv_gpu._core.conjugate_fit import is_matrix_free
 from mmv_gpu._core.constrained_table import ConstrainedTable, table_bytes
 from mmv_gpu._core.fit import fit_rows, rounding_ridge
 from mmv_gpu._core.moves import Moves
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._core.rules import Start, Thresholds
 from mmv_gpu._linalg.arrays import HostArray, download, energy, padded
 from mmv_gpu._methods.auto.convex import affords_all_columns, rows_of_the_mean, with_slots_filled
@@ -64,7 +64,7 @@ SWAPS = Reach(looks_ahead=False)
 PAIRS = Reach(looks_ahead=False, most_paired=_MOST_PAIRED)
 
 
-def within_constraints(search: Search, problem: Problem, state: State) -> State:
+def within_constraints(search: Search, problem: ScaledProblem, state: State) -> State:
     """The constrained fits in `state`, improved where the constraints bind."""
     if not problem.options.nonnegative:
         return state
@@ -75,7 +75,7 @@ def within_constraints(search: Search, problem: Problem, state: State) -> State:
     return with_slots_filled(search, problem, state)
 
 
-def improved(search: Search, problem: Problem, state: State) -> State:
+def improved(search: Search, problem: ScaledProblem, state: State) -> State:
     """The best of the local minima near `state`, and near some other starts."""
     is_sampled = sample_of(problem) is not problem
     if is_sampled and search.criterion.finds_count:
@@ -91,51 +91,51 @@ def improved(search: Search, problem: Problem, state: State) -> State:
         optional.append(("non-negative pairs", partial(_moved, search, _own_rows, PAIRS)))
     for name, run in optional:
         stage = Stage(name, CLEAR, _work(search, problem), winning_share=_WINNING_SHARE)
-        is_open = problem.backend.to_host(state.fit.misfit) > search.criterion.enough
+        is_open = problem.backend.to_host(state.fit.misfit) > search.criterion.target_misfit
         state = while_it_wins(search, stage, run, is_open, problem, state)
     if is_sampled:
         state = _moved(search, _own_rows, Reach(samples=False), problem, state)
     return judged(search, problem, state.fit)
 
 
-def _binds(search: Search, problem: Problem, state: State) -> HostArray:
+def _binds(search: Search, problem: ScaledProblem, state: State) -> HostArray:
     """(B,): whether the constraints may call for other rows than these."""
     backend = problem.backend
     criterion = search.criterion
     options = problem.options
     fit = state.fit
     misfit, counts, weakest, gain = download(backend, fit.misfit, fit.counts, fit.weakest, fit.gain)
-    most = criterion.limits(problem).most
-    is_open = (misfit > criterion.enough) & ~search.interrupted[problem.positions]
-    is_open &= (most > len(options.include)) & (counts * options.group_size <= _MOST_MOVED)
+    max_count = criterion.limits(problem).max_count
+    is_open = (misfit > criterion.target_misfit) & ~search.interrupted[problem.positions]
+    is_open &= (max_count > len(options.include)) & (counts * options.group_size <= _MOST_MOVED)
     is_open &= ~is_matrix_free(problem, counts)
     if options.sum_to_one or search.effort == "thorough" or not is_open.any():
         return np.asarray(is_open | (options.sum_to_one & (counts == 0)))
-    unconstrained = fit_rows(problem._replace(nonnegative=False), fit.groups).misfit
+    unconstrained = fit_rows(problem.with_options(nonnegative=False), fit.groups).misfit
     free = backend.xp.mean(criterion.free_samples(problem, fit.counts), axis=1)
     price = criterion.price(problem, fit.counts, fit.misfit)
     excess, free, price = download(backend, fit.misfit - unconstrained, free, price)
     # Noise alone would cost half of this, even if every true entry were zero.
     binds = excess * free > counts * options.group_size * misfit
     if problem.sparsity is not None:  # the fit has had no use for a row, and another is wanted
-        binds |= (counts < most) & (gain > price)
+        binds |= (counts < max_count) & (gain > price)
     # Less than that may decide between similar columns, or between rows that only fit noise.
     is_close = not search.route.is_incoherent or problem.groups <= FEW_GROUPS
     is_close = is_close | ((weakest < price) & (problem.y.shape[2] >= _MANY_SIGNALS))
     is_unclear = (state.verdict > CLEAR) | (weakest < 4 * np.maximum(excess, gain))
     if not criterion.finds_count:  # the signs have cost a row, and `gain` is of the fit that had it
-        is_unclear |= counts < most
+        is_unclear |= counts < max_count
     return np.asarray(is_open & (binds | (is_close & is_unclear)))
 
 
-def _most_moved(search: Search, problem: Problem) -> HostArray:
+def _most_moved(search: Search, problem: ScaledProblem) -> HostArray:
     """(B or 1,): the groups that the moves may end with."""
     options = problem.options
     limit = max(_MOST_MOVED // options.group_size, len(options.include), 1)
-    return np.minimum(search.criterion.limits(problem).most, limit)
+    return np.minimum(search.criterion.limits(problem).max_count, limit)
 
 
-def _work(search: Search, problem: Problem) -> float:
+def _work(search: Search, problem: ScaledProblem) -> float:
     """For one problem: a move for each of R rows, priced by R² entries for each column."""
     _, channels, signals, _ = problem.y.shape
     rows = int(_most_moved(search, problem).max()) * problem.options.group_size
@@ -144,33 +144,35 @@ def _work(search: Search, problem: Problem) -> float:
 
 # The starts: (B, W) groups that begin with the included ones
 
-Origin = Callable[[Search, Problem, State], Array]
+Origin = Callable[[Search, ScaledProblem, State], Array]
 
 
-def _own_rows(_search: Search, problem: Problem, state: State) -> Array:
+def _own_rows(_search: Search, problem: ScaledProblem, state: State) -> Array:
     return slots_of(problem, state.fit)
 
 
-def _no_rows(_search: Search, problem: Problem, _state: State) -> Array:
+def _no_rows(_search: Search, problem: ScaledProblem, _state: State) -> Array:
     return no_rows(problem)
 
 
-def no_rows(problem: Problem) -> Array:
+def no_rows(problem: ScaledProblem) -> Array:
     backend = problem.backend
     return with_included(problem, backend.xp.full((problem.batch, 1), -1, device=backend.device))
 
 
-def _convex_rows(search: Search, problem: Problem, _state: State) -> Array:
+def _convex_rows(search: Search, problem: ScaledProblem, _state: State) -> Array:
     return rows_of_the_mean(search, problem)
 
 
 # The moves
 
 
-def _moved(search: Search, origin: Origin, reach: Reach, problem: Problem, state: State) -> State:
+def _moved(
+    search: Search, origin: Origin, reach: Reach, problem: ScaledProblem, state: State
+) -> State:
     """The better of `state` and the local minimum that the moves reach from an `origin`."""
 
-    def in_one_part(search: Search, part: Problem, state: State) -> State:
+    def in_one_part(search: Search, part: ScaledProblem, state: State) -> State:
         groups = origin(search, part, state)
         sample = sample_of(part) if reach.samples else part
         steering = search
@@ -203,12 +205,12 @@ def _differ(backend: Backend, groups: Array, others: Array) -> HostArray:
 
 
 def _or_these(
-    search: Search, problem: Problem, state: State, groups: Array, where: HostArray
+    search: Search, problem: ScaledProblem, state: State, groups: Array, where: HostArray
 ) -> State:
     """The better of `state` and the fits on the (B, W) `groups`, in the problems `where` (B,)."""
     backend = problem.backend
 
-    def better(part: Problem, state: State) -> State:
+    def better(part: ScaledProblem, state: State) -> State:
         old = state.fit
         new = fitted(part, backend.take(groups, backend.asarray(np.flatnonzero(where))), old.gain)
         if part.options.sum_to_one:  # which no fit without rows can meet
@@ -219,7 +221,7 @@ def _or_these(
 
 
 def moves_for(
-    search: Search, problem: Problem, groups: Array, looks_ahead: bool
+    search: Search, problem: ScaledProblem, groups: Array, looks_ahead: bool
 ) -> tuple[Moves, Thresholds]:
     """The exchange's own rules, for a `ConstrainedTable` on (B, W) `groups`."""
     backend = problem.backend
@@ -228,11 +230,11 @@ def moves_for(
     precision = DOUBLE._replace(resolution=rounding_ridge(problem), least_gain=_LEAST_GAIN)
     lookahead = None if looks_ahead else np.zeros((1, 1), np.int64)
     rules = rules_for(search, problem, start, precision, lookahead)
-    rules = rules._replace(most=_most_moved(search, problem))
+    rules = rules._replace(max_count=_most_moved(search, problem))
     return Moves(backend, rules, search.monitor.pulse), rules.on_device(backend, start)
 
 
-def sample_of(problem: Problem) -> Problem:
+def sample_of(problem: ScaledProblem) -> ScaledProblem:
     """Some of the signals, if they are many; the golden ratio avoids an image's stripes."""
     signals = problem.y.shape[2]
     if signals <= 2 * _SAMPLE:

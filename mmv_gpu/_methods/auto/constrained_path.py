@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from mmv_gpu._core.constrained_table import ConstrainedTable
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._linalg.arrays import HostArray
 from mmv_gpu._methods.auto.constrained import (
     PAIRS,
@@ -26,7 +26,7 @@ _ROUNDING = 1e-4
 class _Path:
     """For each problem and each count from 0 to L, the best groups so far and their misfit."""
 
-    def __init__(self, problem: Problem, length: int, width: int) -> None:
+    def __init__(self, problem: ScaledProblem, length: int, width: int) -> None:
         self._problem = problem
         self.groups = np.full((problem.batch, length, width), -1)
         self.misfits = np.full((problem.batch, length), np.inf)
@@ -47,7 +47,7 @@ class _Path:
 
 
 def constrained_path(
-    search: Search, problem: Problem, groups: HostArray, misfits: HostArray
+    search: Search, problem: ScaledProblem, groups: HostArray, misfits: HostArray
 ) -> tuple[HostArray, HostArray]:
     """An unconstrained path's groups (B, L + 1, L) and misfits, made those of constrained fits."""
     if not problem.options.nonnegative:
@@ -65,7 +65,9 @@ def constrained_path(
     return path.groups, path.misfits
 
 
-def constrained_forward_path(search: Search, problem: Problem, groups: HostArray) -> HostArray:
+def constrained_forward_path(
+    search: Search, problem: ScaledProblem, groups: HostArray
+) -> HostArray:
     """One problem's greedy (L, ·) `groups`, or those of constrained selection where they win."""
     if not problem.options.nonnegative:
         return groups
@@ -83,11 +85,11 @@ def constrained_forward_path(search: Search, problem: Problem, groups: HostArray
     return path.groups[0, 1:]
 
 
-def _with_count(search: Search, problem: Problem, count: int) -> Search:
+def _with_count(search: Search, problem: ScaledProblem, count: int) -> Search:
     return search._replace(criterion=search.criterion.with_sparsity(problem, np.full(1, count)))
 
 
-def _follow_path(search: Search, problem: Problem, path: _Path) -> None:
+def _follow_path(search: Search, problem: ScaledProblem, path: _Path) -> None:
     """Up from no rows and down again."""
     sample = sample_of(problem)
     origin = no_rows(problem)
@@ -95,15 +97,17 @@ def _follow_path(search: Search, problem: Problem, path: _Path) -> None:
     table = ConstrainedTable(sample, origin, reach.most_swapped, reach.most_paired)
     moves, thresholds = moves_for(search, sample, origin, looks_ahead=False)
     groups, misfits = moves.follow_path(table, thresholds)
-    for count in np.flatnonzero(np.isfinite(misfits).any(axis=0)):
+    for count in np.flatnonzero(np.isfinite(misfits).any(axis=0)).tolist():
         path.offer(count, groups[:, count])
 
 
-def _solve_each_count(search: Search, problem: Problem, groups: HostArray, path: _Path) -> None:
+def _solve_each_count(
+    search: Search, problem: ScaledProblem, groups: HostArray, path: _Path
+) -> None:
     """For one problem, as `solve` goes on from the unconstrained `groups` of each count."""
     backend = problem.backend
 
-    def from_rows(search: Search, rows: HostArray, problem: Problem) -> State:
+    def from_rows(search: Search, rows: HostArray, problem: ScaledProblem) -> State:
         state = State(fitted(problem, backend.asarray(rows)), np.full(1, SUSPECT))
         return within_constraints(search, problem, state)
 

@@ -8,7 +8,7 @@ import numpy as np
 from mmv_gpu._core.conjugate_fit import is_matrix_free
 from mmv_gpu._core.fit import Fit, ridge_at, rounding_ridge, rows_in_use
 from mmv_gpu._core.nonnegative_fit import Model, Sum, nonnegative_fit
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._core.rules import packed
 from mmv_gpu._linalg.arrays import (
     HostArray,
@@ -56,13 +56,13 @@ _STRIDE = 8
 
 
 def convex_or_else(
-    search: Search, problem: Problem, otherwise: Callable[[Problem], State]
+    search: Search, problem: ScaledProblem, otherwise: Callable[[ScaledProblem], State]
 ) -> State:
     """The convex optimum where that is the answer, and what `otherwise` finds elsewhere."""
     options = problem.options
     state = None
     if options.nonnegative and search.effort != "greedy":
-        has_choice = search.criterion.limits(problem).most.max() > len(options.include)
+        has_choice = search.criterion.limits(problem).max_count.max() > len(options.include)
         if search.criterion.finds_count:
             state = _exact_on_the_simplex(search, problem)
         elif has_choice and affords_all_columns(search, problem):
@@ -72,7 +72,7 @@ def convex_or_else(
     return only_where(state.verdict != FINISHED, lambda part, _: otherwise(part), problem, state)
 
 
-def _exact_on_the_simplex(search: Search, problem: Problem) -> State | None:
+def _exact_on_the_simplex(search: Search, problem: ScaledProblem) -> State | None:
     """With no count given: an exact fit on a tall Φ, which leaves no noise to judge rows by.
 
     It is no coincidence that such a fit also meets the sum, so all of its rows are needed.
@@ -85,11 +85,11 @@ def _exact_on_the_simplex(search: Search, problem: Problem) -> State | None:
     state = convex_optimum(search, problem) if is_in_range.any() else None
     if state is None:
         return None
-    is_exact = is_in_range & (problem.backend.to_host(state.fit.misfit) <= criterion.enough)
+    is_exact = is_in_range & (problem.backend.to_host(state.fit.misfit) <= criterion.target_misfit)
     return state._replace(verdict=np.where(is_exact, state.verdict, UNSETTLED))
 
 
-def lies_in_tall_range(criterion: Criterion, problem: Problem) -> HostArray:
+def lies_in_tall_range(criterion: Criterion, problem: ScaledProblem) -> HostArray:
     """(B or 1,): whether Y lies in the range of independent columns that are fewer than M."""
     n = problem.sensing.shape[1]
     measurements = problem.measurements if problem.samples is None else problem.samples.max(axis=1)
@@ -98,7 +98,7 @@ def lies_in_tall_range(criterion: Criterion, problem: Problem) -> HostArray:
     return np.asarray(is_in_range & (measurements > n) & (limits.noise == 0))
 
 
-def rows_of_the_mean(search: Search, problem: Problem) -> Array:
+def rows_of_the_mean(search: Search, problem: ScaledProblem) -> Array:
     """(B, W): the groups of the convex optimum for the signals' mean, in which no row cancels."""
     signals = problem.y.shape[2]
     mean = problem._replace(y=problem.backend.xp.sum(problem.y, axis=2, keepdims=True) / signals)
@@ -106,17 +106,17 @@ def rows_of_the_mean(search: Search, problem: Problem) -> Array:
     return _in_slots(mean, _used_groups(mean, x), x, residual).groups
 
 
-def affords_all_columns(search: Search, problem: Problem) -> bool:
+def affords_all_columns(search: Search, problem: ScaledProblem) -> bool:
     """Whether their Gram matrix costs less than a search."""
-    most = search.criterion.limits(problem).usual
+    max_count = search.criterion.limits(problem).expected_count
     m, n = problem.sensing.shape
     sharing = problem.y.shape[2] * (problem.batch if problem.unit.shared else 1)
-    rows = int(most.max()) * problem.options.group_size
+    rows = int(max_count.max()) * problem.options.group_size
     repaid = max(_FEW_COLUMNS, _COLUMNS_FOR_A_SIGNAL * sharing, _COLUMNS_FOR_A_ROW * rows)
     return bool(n <= min(repaid, _MOST_COLUMNS) and m * n <= BLOCK_ENTRIES)
 
 
-def convex_optimum(search: Search, problem: Problem) -> State | None:
+def convex_optimum(search: Search, problem: ScaledProblem) -> State | None:
     """`FINISHED` where the optimum has few enough groups, and else `UNSETTLED`; None if nowhere."""
     is_found = np.zeros(problem.batch, bool)
     fits = []
@@ -140,7 +140,7 @@ def convex_optimum(search: Search, problem: Problem) -> State | None:
     return State(fit, np.where(is_found, FINISHED, UNSETTLED))
 
 
-def _bytes_each(search: Search, problem: Problem) -> int:
+def _bytes_each(search: Search, problem: ScaledProblem) -> int:
     _, channels, signals, m = problem.y.shape
     n = problem.sensing.shape[1]
     entries = signals * (4 * n + 3 * m)
@@ -151,7 +151,7 @@ def _bytes_each(search: Search, problem: Problem) -> int:
     return int(channels * entries * item_bytes(problem.backend, problem.y.dtype))
 
 
-def _where_few(search: Search, problem: Problem) -> tuple[Fit | None, HostArray]:
+def _where_few(search: Search, problem: ScaledProblem) -> tuple[Fit | None, HostArray]:
     """The optima that have few enough groups, and (B,) where they are.
 
     All the signals need at least the rows that some do, so small samples of them go first.
@@ -166,11 +166,15 @@ def _where_few(search: Search, problem: Problem) -> tuple[Fit | None, HostArray]
         sample = problem._replace(y=problem.y[:, :, ::stride, :])
         x, residual = _fit_on_all(sample, model, _most_free(search, problem))
         is_used = _used_groups(problem, x)
-        room = search.criterion.limits(problem).most - len(problem.options.include)
-        has_room = np.count_nonzero(is_used, axis=1) <= room
-        if search.criterion.enough > problem.precision**2:  # a `tol` may be met with fewer rows
+        spare_count = search.criterion.limits(problem).max_count - len(problem.options.include)
+        has_room = np.count_nonzero(is_used, axis=1) <= spare_count
+        if (
+            search.criterion.target_misfit > problem.precision**2
+        ):  # a `tol` may be met with fewer rows
             misfit = energy(problem.backend, residual) + problem.outside
-            has_room &= (stride > 1) | (problem.backend.to_host(misfit) > search.criterion.enough)
+            has_room &= (stride > 1) | (
+                problem.backend.to_host(misfit) > search.criterion.target_misfit
+            )
         is_open[is_open] = has_room
         if not is_open.any():
             return None, is_open
@@ -188,7 +192,7 @@ def _where_few(search: Search, problem: Problem) -> tuple[Fit | None, HostArray]
     return _without_idle_rows(search, problem, fit), is_open
 
 
-def _fit_on_all(problem: Problem, model: Model, most_free: int) -> tuple[Array, Array]:
+def _fit_on_all(problem: ScaledProblem, model: Model, most_free: int) -> tuple[Array, Array]:
     """From the unconstrained fit where that tells the signs, and else from zero."""
     backend = problem.backend
     m, n = problem.sensing.shape
@@ -200,15 +204,15 @@ def _fit_on_all(problem: Problem, model: Model, most_free: int) -> tuple[Array, 
     return nonnegative_fit(problem, model, start, rounding_ridge(problem), most_free)
 
 
-def _most_free(search: Search, problem: Problem) -> int:
+def _most_free(search: Search, problem: ScaledProblem) -> int:
     """The rows at which a signal is given up. Some of those on the way leave again."""
     m, n = problem.sensing.shape
-    rows = int(search.criterion.limits(problem).most.max()) * problem.options.group_size
+    rows = int(search.criterion.limits(problem).max_count.max()) * problem.options.group_size
     independent = n if problem.ridge is not None else m + 2  # the sum's, and one that is entering
     return min(rows + rows // 4 + 8, independent, n)
 
 
-def _all_columns(problem: Problem) -> Model:
+def _all_columns(problem: ScaledProblem) -> Model:
     backend = problem.backend
     xp = backend.xp
     shape = (problem.unit.scale.shape[0], problem.sensing.shape[1])
@@ -216,7 +220,7 @@ def _all_columns(problem: Problem) -> Model:
     return Model.of(problem, rows, rows[:, None, None, :] >= 0)
 
 
-def _used_groups(problem: Problem, x: Array) -> HostArray:
+def _used_groups(problem: ScaledProblem, x: Array) -> HostArray:
     """(B, groups): those that are more than rounding in `x` (B, C, J, N), and are not included."""
     backend = problem.backend
     is_used = backend.xp.any(x > rounding_ridge(problem) / 4, axis=(1, 2))
@@ -224,10 +228,10 @@ def _used_groups(problem: Problem, x: Array) -> HostArray:
     if problem.options.group_size > 1:
         is_used = is_used.reshape(problem.batch, problem.groups, -1).any(axis=2)
     is_used[:, list(problem.options.include)] = False
-    return is_used
+    return np.asarray(is_used)
 
 
-def _in_slots(problem: Problem, is_used: HostArray, x: Array, residual: Array) -> Fit:
+def _in_slots(problem: ScaledProblem, is_used: HostArray, x: Array, residual: Array) -> Fit:
     backend = problem.backend
     xp = backend.xp
     counts = np.count_nonzero(is_used, axis=1)
@@ -259,22 +263,24 @@ def _in_slots(problem: Problem, is_used: HostArray, x: Array, residual: Array) -
     )
 
 
-def _without_idle_rows(search: Search, problem: Problem, fit: Fit) -> Fit:
+def _without_idle_rows(search: Search, problem: ScaledProblem, fit: Fit) -> Fit:
     """An exact fit may hold rows that only fit the data's own rounding."""
     backend = problem.backend
-    enough = search.criterion.enough
+    target_misfit = search.criterion.target_misfit
     # A row's loss is its energy times its squared distance from the others, at least `rounding`.
-    may_idle = (fit.misfit <= enough) & (fit.weakest * rounding_ridge(problem) <= enough)
+    may_idle = (fit.misfit <= target_misfit) & (
+        fit.weakest * rounding_ridge(problem) <= target_misfit
+    )
 
-    def pruned(part: Problem, state: State) -> State:
+    def pruned(part: ScaledProblem, state: State) -> State:
         """Without all the idle rows, or where they stand in for each other, the weakest."""
         old = fitted(part, slots_of(part, state.fit))
-        is_idle = old.misfit[:, None] + old.losses <= enough
+        is_idle = old.misfit[:, None] + old.losses <= target_misfit
         best = state.fit
         for goes in (is_idle & (old.losses == old.weakest[:, None]), is_idle):
             groups = slots_of(part, old._replace(groups=backend.xp.where(goes, -1, old.groups)))
             best = cheaper(search, part, best, fitted(part, groups))[0]
-        goes_on = (best.counts < state.fit.counts) & (best.misfit + best.weakest <= enough)
+        goes_on = (best.counts < state.fit.counts) & (best.misfit + best.weakest <= target_misfit)
         return State(best, np.where(backend.to_host(goes_on), UNSETTLED, FINISHED))
 
     state = State(fit, np.where(backend.to_host(may_idle), UNSETTLED, FINISHED))
@@ -283,7 +289,7 @@ def _without_idle_rows(search: Search, problem: Problem, fit: Fit) -> Fit:
     return state.fit
 
 
-def with_slots_filled(search: Search, problem: Problem, state: State) -> State:
+def with_slots_filled(search: Search, problem: ScaledProblem, state: State) -> State:
     """Where a fit has fewer rows than it may, the active-set method goes on with many at a time.
 
     It ends with a full count or at the convex optimum, and needs no N×N matrix.
@@ -292,13 +298,17 @@ def with_slots_filled(search: Search, problem: Problem, state: State) -> State:
     criterion = search.criterion
     if criterion.finds_count:
         return state
-    most = criterion.limits(problem).most
+    max_count = criterion.limits(problem).max_count
     is_open = ~search.interrupted[problem.positions]
     before = np.inf
     for _ in range(_MOST_FILLS):
         taken_slots = backend.xp.count_nonzero(slots_of(problem, state.fit) >= 0, axis=1)
         misfit, counts = download(backend, state.fit.misfit, taken_slots)
-        is_open &= (counts < most) & (misfit > criterion.enough) & ~is_matrix_free(problem, counts)
+        is_open &= (
+            (counts < max_count)
+            & (misfit > criterion.target_misfit)
+            & ~is_matrix_free(problem, counts)
+        )
         is_open &= misfit < (1 - _LEAST_GAIN) * before
         if not is_open.any():
             break
@@ -307,26 +317,28 @@ def with_slots_filled(search: Search, problem: Problem, state: State) -> State:
     return state
 
 
-def _filled(search: Search, problem: Problem, state: State) -> State:
+def _filled(search: Search, problem: ScaledProblem, state: State) -> State:
     """With the groups that most call for positive entries, at most doubling the count."""
     backend = problem.backend
     xp = backend.xp
     search.monitor.pulse()
     own = slots_of(problem, state.fit)
     counts = backend.to_host(xp.count_nonzero(own >= 0, axis=1))
-    room = np.minimum(search.criterion.limits(problem).most - counts, np.maximum(counts, 8))
+    spare_count = np.minimum(
+        search.criterion.limits(problem).max_count - counts, np.maximum(counts, 8)
+    )
     excess = at_least(backend, _excess(problem, state.fit), 0.0)
     scores = sum_groups(backend, backend.sum_squares(excess, -2), problem.options.group_size)
     scores = xp.where(scatter(backend, own >= 0, own, own >= 0, problem.groups), 0.0, scores)
-    best = backend.top_indices(scores, int(room.max()))
-    is_taken = backend.asarray(np.arange(best.shape[1]) < room[:, None])
+    best = backend.top_indices(scores, int(spare_count.max()))
+    is_taken = backend.asarray(np.arange(best.shape[1]) < spare_count[:, None])
     best = xp.where(is_taken & (backend.take_along(scores, best) > 0), best, -1)
-    groups = packed(backend, xp.concat([own, best], axis=1), int((counts + room).max()))
+    groups = packed(backend, xp.concat([own, best], axis=1), int((counts + spare_count).max()))
     fit = cheaper(search, problem, state.fit, fitted(problem, groups, state.fit.gain))[0]
     return state._replace(fit=fit)
 
 
-def _excess(problem: Problem, fit: Fit) -> Array:
+def _excess(problem: ScaledProblem, fit: Fit) -> Array:
     """(B, C, J, N): of the columns' correlations with the residual, over the sum's multiplier."""
     backend = problem.backend
     correlations = problem.unit.adjoint(fit.residual)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._linalg.arrays import HostArray, at_most, epsilon, is_complex, is_double
 from mmv_gpu._linalg.operations import elementwise
 from mmv_gpu._methods.auto.thresholds import NoiseModel, thresholds
@@ -27,22 +27,22 @@ class Sizes(NamedTuple):
     columns: int  # the signals that are judged together: a lone channel's, and else 1
     signals: int  # the entries of S in one group
     parts: int  # the real numbers in an entry
-    enough: float  # the misfit that needs no further row
+    target_misfit: float  # the misfit that needs no further row
 
 
 class Limits(NamedTuple):
     """Each is (B,) on the host, or (1,) where the problems do not differ."""
 
-    most: HostArray  # the groups that an answer may hold
-    room: HostArray  # the groups that a fit can hold without being exact whatever Y is
-    usual: HostArray  # the sparsity, or a guess at it for sizing the work
+    max_count: HostArray  # the groups that an answer may hold
+    max_testable: HostArray  # the groups that a fit can hold without being exact whatever Y is
+    expected_count: HostArray  # the sparsity, or a guess at it for sizing the work
     noise: HostArray  # the noise energy in one measurement of all signals; 0 if it is not known
     ranks: HostArray  # (·, C): of Φ
     samples: HostArray  # (·, C): the dimensions that a signal really has
     share: HostArray  # of the signals, that the noise is worth as independent ones
 
 
-def criterion_for(problem: Problem, tol: float, false_alarm: float) -> "Criterion":
+def criterion_for(problem: ScaledProblem, tol: float, false_alarm: float) -> "Criterion":
     """For a unit-scale batch. The plan keeps it, unless the problems' own entries shape it."""
     if problem.sparsity is not None and problem.noise_std is None:
         return problem.plan.kept("criterion", lambda: Criterion(problem, tol, false_alarm))
@@ -64,7 +64,7 @@ class Criterion:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: ScaledProblem,
         tol: float,
         false_alarm: float,
         dimensions: tuple[HostArray, HostArray] | None = None,
@@ -76,14 +76,14 @@ class Criterion:
             columns = 1
         self.batch = problem.batch
         self.finds_count = dimensions is not None
-        self.enough = max(tol, problem.precision) ** 2
+        self.target_misfit = max(tol, problem.precision) ** 2
         self.sizes = Sizes(
             groups=problem.groups,
             fixed=len(options.include),
             columns=columns,
             signals=sum(problem.channel_signals) * options.group_size,
             parts=2 if is_complex(problem.backend, problem.y.dtype) else 1,
-            enough=self.enough,
+            target_misfit=self.target_misfit,
         )
         self._backend = problem.backend
         self._real = np.float64 if is_double(problem.backend, problem.y.dtype) else np.float32
@@ -100,20 +100,22 @@ class Criterion:
             samples = samples + 1
         rank = ranks.max(axis=1)
         tells_noise = (rank < samples.max(axis=1)) | (problem.noise_std is not None)
-        room = room_for(rank, n, tells_noise) // options.group_size
-        room = np.maximum(room, max(len(options.include), 1))
-        most = room if problem.sparsity is None else _compact(problem.sparsity)
-        usual = (most + 3) // 4 if problem.sparsity is None else most
+        max_testable = testable_rows(rank, n, tells_noise) // options.group_size
+        max_testable = np.maximum(max_testable, max(len(options.include), 1))
+        max_count = max_testable if problem.sparsity is None else _compact(problem.sparsity)
+        expected_count = (max_count + 3) // 4 if problem.sparsity is None else max_count
         # A level of 1 stands for any that is known, until `with_noise_of` gives the true one.
         noise = np.zeros(1) if problem.noise_std is None else np.ones(1)
-        self._set_limits(Limits(most, room, usual, noise, ranks, samples, np.ones(1)))
+        self._set_limits(
+            Limits(max_count, max_testable, expected_count, noise, ranks, samples, np.ones(1))
+        )
 
     def _set_limits(self, limits: Limits) -> None:
         self._limits = limits
         self._is_uniform = max(map(len, limits)) == 1
         self._kept: dict[Hashable, Any] = {}
 
-    def limits(self, problem: Problem) -> Limits:
+    def limits(self, problem: ScaledProblem) -> Limits:
         if self._is_uniform:
             return self._limits
         return Limits(*(_of(problem, values) for values in self._limits))
@@ -127,14 +129,14 @@ class Criterion:
         found: Kept = self._kept[key]
         return found
 
-    def on_device(self, problem: Problem) -> tuple[Array, Array, Array]:
-        """(B or 1,) each: `most`, the samples for each row of a group, and `noise`."""
+    def on_device(self, problem: ScaledProblem) -> tuple[Array, Array, Array]:
+        """(B or 1,) each: `max_count`, the samples for each row of a group, and `noise`."""
 
         def uploaded() -> tuple[Array, Array, Array]:
             limits = self.limits(problem)
             samples = limits.samples.max(axis=1) / self._group_size
             return (
-                self._uploaded(limits.most),
+                self._uploaded(limits.max_count),
                 self._uploaded(samples),
                 self._uploaded(limits.noise),
             )
@@ -151,7 +153,7 @@ class Criterion:
             )
         return self._kept[key]
 
-    def free_samples(self, problem: Problem, counts: Array) -> Array:
+    def free_samples(self, problem: ScaledProblem, counts: Array) -> Array:
         """(B, C): the dimensions that a fit of (B,) `counts` groups leaves to its residual."""
 
         def uploaded() -> tuple[Array, Array]:
@@ -163,28 +165,28 @@ class Criterion:
 
     # Variants
 
-    def for_other_problems(self, problem: Problem) -> "Criterion":
+    def for_other_problems(self, problem: ScaledProblem) -> "Criterion":
         """As strict, for a batch with a sparsity that is no selection from this one's."""
-        return Criterion(problem, self.enough**0.5, self._false_alarm)
+        return Criterion(problem, self.target_misfit**0.5, self._false_alarm)
 
     def no_finer_than(self, misfit: float) -> "Criterion":
         changed = copy(self)
-        changed.enough = max(self.enough, misfit)
-        changed.sizes = self.sizes._replace(enough=changed.enough)
+        changed.target_misfit = max(self.target_misfit, misfit)
+        changed.sizes = self.sizes._replace(target_misfit=changed.target_misfit)
         changed._kept = {}
         return changed
 
-    def with_noise_of(self, problem: Problem) -> "Criterion":
-        """At the whole batch's `noise_std`. Noise that is lost in `enough` counts as unknown."""
+    def with_noise_of(self, problem: ScaledProblem) -> "Criterion":
+        """At the whole batch's `noise_std`. Noise within `target_misfit` counts as unknown."""
         assert problem.noise_std is not None
         noise = problem.noise_std**2 * (self.sizes.signals // self._group_size)
-        matters = noise * self._limits.samples.max(axis=1) > self.enough
+        matters = noise * self._limits.samples.max(axis=1) > self.target_misfit
         changed = self._with(problem, noise=np.where(matters, noise, 0.0))
         if matters.all():
             changed._tables = self._tables
         return changed
 
-    def with_unknown_noise(self, problem: Problem) -> "Criterion":
+    def with_unknown_noise(self, problem: ScaledProblem) -> "Criterion":
         if not self._limits.noise.any():
             return self
         return self._with(problem, noise=np.zeros(1))
@@ -196,15 +198,15 @@ class Criterion:
         changed._set_limits(self._limits._replace(samples=self._limits.ranks))
         return changed
 
-    def with_signal_share(self, problem: Problem, share: HostArray) -> "Criterion":
+    def with_signal_share(self, problem: ScaledProblem, share: HostArray) -> "Criterion":
         return self._with(problem, share=share)
 
-    def with_sparsity(self, problem: Problem, sparsity: HostArray) -> "Criterion":
-        changed = self._with(problem, most=sparsity, usual=sparsity)
+    def with_sparsity(self, problem: ScaledProblem, sparsity: HostArray) -> "Criterion":
+        changed = self._with(problem, max_count=sparsity, expected_count=sparsity)
         changed.finds_count = False
         return changed
 
-    def _with(self, problem: Problem, **changes: HostArray) -> "Criterion":
+    def _with(self, problem: ScaledProblem, **changes: HostArray) -> "Criterion":
         """A variant for `problem` and selections from it, but not for the rest of the batch."""
         for name, values in changes.items():
             whole = np.full(self.batch, values[0])
@@ -228,7 +230,7 @@ class Criterion:
         if max(map(len, traits)) > 1:
             of_each = np.column_stack(np.broadcast_arrays(*traits))
             kinds, kind = np.unique(of_each, axis=0, return_inverse=True)
-        width = int(max(limits.most.max(), limits.room.max())) + 1
+        width = int(max(limits.max_count.max(), limits.max_testable.max())) + 1
         tables = []
         for share, is_known, *dimensions in kinds.tolist():
             model = NoiseModel(
@@ -243,12 +245,12 @@ class Criterion:
             tables.append(thresholds(model, self._false_alarm, width))
         return kind.ravel(), self._backend.asarray(np.stack(tables, axis=1).astype(self._real))
 
-    def prices(self, problem: Problem) -> tuple[HostArray, Array]:
+    def prices(self, problem: ScaledProblem) -> tuple[HostArray, Array]:
         """Each problem's kind, and a table (kinds, W) of what row k + 1 must gain; see `Rules`."""
         kind, tables = self._tables
         return _of(problem, kind), tables[0, ...]
 
-    def _looked_up(self, table: int, problem: Problem, counts: Array) -> Array:
+    def _looked_up(self, table: int, problem: ScaledProblem, counts: Array) -> Array:
         backend = self._backend
         xp = backend.xp
         kind, tables = self._tables
@@ -259,16 +261,18 @@ class Criterion:
         found = backend.take(xp.reshape(tables[table, ...], (-1,)), xp.reshape(places, (-1,)))
         return xp.reshape(found, counts.shape)
 
-    def price(self, problem: Problem, counts: Array, misfits: Array) -> Array:
+    def price(self, problem: ScaledProblem, counts: Array, misfits: Array) -> Array:
         """(B,): the gain of one more row that noise seldom gives."""
         noise = self.on_device(problem)[2]
         return _priced(self._backend, self._looked_up(0, problem, counts), noise, misfits)
 
-    def cost(self, problem: Problem, counts: Array, misfits: Array) -> Array:
+    def cost(self, problem: ScaledProblem, counts: Array, misfits: Array) -> Array:
         """(..., B): lower is better. Only a shorter fit beats one that is good enough."""
-        most, _, noise = self.on_device(problem)
+        max_count, _, noise = self.on_device(problem)
         penalties = self._looked_up(1, problem, counts) if self.finds_count else None
-        return _cost(self._backend, counts, misfits, most, noise, penalties, self.enough)
+        return _cost(
+            self._backend, counts, misfits, max_count, noise, penalties, self.target_misfit
+        )
 
 
 @elementwise
@@ -287,32 +291,32 @@ def _cost(
     xp: Any,
     counts: Array,
     misfits: Array,
-    most: Array,
+    max_count: Array,
     noise: Array,
     penalties: Array | None,
-    enough: float,
+    target_misfit: float,
 ) -> Array:
     cost = xp.log(misfits)
     if penalties is not None:
         cost = xp.where(noise > 0, misfits / noise, cost) + penalties
-    cost = xp.where(misfits <= enough, xp.astype(counts, cost.dtype) - 1e6, cost)
-    return xp.where((counts <= most) & ~xp.isnan(cost), cost, xp.inf)
+    cost = xp.where(misfits <= target_misfit, xp.astype(counts, cost.dtype) - 1e6, cost)
+    return xp.where((counts <= max_count) & ~xp.isnan(cost), cost, xp.inf)
 
 
 def _compact(values: HostArray) -> HostArray:
     return values[:1] if len(values) == 1 or (values == values[:1]).all() else values
 
 
-def _of(problem: Problem, values: HostArray) -> HostArray:
+def _of(problem: ScaledProblem, values: HostArray) -> HostArray:
     return values if len(values) == 1 else values[problem.positions]
 
 
-def room_for(rank: HostArray, n: int, tells_noise: HostArray) -> HostArray:
+def testable_rows(rank: HostArray, n: int, tells_noise: HostArray) -> HostArray:
     """As many rows as the rank fit anything, unless there is another way to tell the noise."""
     return np.where((rank == n) & tells_noise, rank, rank - 1 - rank // 40)
 
 
-def true_dimensions(problem: Problem) -> tuple[HostArray, HostArray]:
+def true_dimensions(problem: ScaledProblem) -> tuple[HostArray, HostArray]:
     """(B or 1, C) each: the rank of Φ, and the dimensions that Y has.
 
     After a projection, or with samples repeated, Y lies within Φ's range, and so does its noise.

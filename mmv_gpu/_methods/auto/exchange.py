@@ -12,7 +12,7 @@ import numpy as np
 from mmv_gpu._core.conjugate_fit import is_matrix_free
 from mmv_gpu._core.fit import Fit, group_grams
 from mmv_gpu._core.panels import stepwise_by_panels
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._core.rules import Rules, Selection, Start
 from mmv_gpu._core.stepwise import stepwise
 from mmv_gpu._core.tableau import Columns
@@ -68,7 +68,7 @@ class Pass(NamedTuple):
     path: bool = False
 
 
-def exchange(search: Search, problem: Problem, how: Pass) -> State:
+def exchange(search: Search, problem: ScaledProblem, how: Pass) -> State:
     """One pass, and the fit of its best start. It is `UNSETTLED` where another pass may help."""
     backend = problem.backend
     xp = backend.xp
@@ -88,13 +88,13 @@ def exchange(search: Search, problem: Problem, how: Pass) -> State:
     is_settled = for_each_problem(
         backend,
         _is_settled,
-        (precision.resolution, criterion.enough, is_trusted),
+        (precision.resolution, criterion.target_misfit, is_trusted),
         (first, found.misfit[:, 0], fit.weakest, fit.misfit),
     )
     if working is not None:
         gain, is_within = working.best_outsider(problem, fit)
         fit = fit._replace(gain=xp.maximum(fit.gain, gain))
-        is_settled &= is_within | (fit.misfit <= criterion.enough)
+        is_settled &= is_within | (fit.misfit <= criterion.target_misfit)
     if origin is not None:
         fit, saving = cheaper(search, problem, origin._replace(gain=fit.gain), fit)
         if how.double:  # so the next pass would only repeat this one
@@ -102,7 +102,7 @@ def exchange(search: Search, problem: Problem, how: Pass) -> State:
     return judged(search, problem, fit, is_settled)
 
 
-def fit_of(search: Search, problem: Problem, found: Selection) -> Fit:
+def fit_of(search: Search, problem: ScaledProblem, found: Selection) -> Fit:
     """The exact fits on a selection from one start."""
     backend = problem.backend
     groups = found.groups[:, 0, :]
@@ -115,7 +115,7 @@ def fit_of(search: Search, problem: Problem, found: Selection) -> Fit:
 def _is_settled(
     xp: Any,
     resolution: float,
-    enough: float,
+    target_misfit: float,
     is_trusted: bool,
     first: Array,
     claimed: Array,
@@ -123,15 +123,15 @@ def _is_settled(
     misfit: Array,
 ) -> Array:
     """Whether a pass that began at the misfit `first` could tell the moves at its end apart."""
-    floor = resolution * first + enough
+    floor = resolution * first + target_misfit
     is_resolved = claimed > 3 * floor
     if not is_trusted:  # a pass that has lost its digits claims what the fit does not bear out
         is_resolved &= xp.abs(claimed - misfit) <= 0.02 * misfit + floor
-    needs_every_row = misfit + weakest > enough
-    return xp.where(misfit <= enough, needs_every_row, is_resolved)
+    needs_every_row = misfit + weakest > target_misfit
+    return xp.where(misfit <= target_misfit, needs_every_row, is_resolved)
 
 
-def _cheapest(search: Search, problem: Problem, found: Selection) -> Selection:
+def _cheapest(search: Search, problem: ScaledProblem, found: Selection) -> Selection:
     """The best of each problem's starts."""
     backend = problem.backend
     costs = search.criterion.cost(problem, found.counts.mT, found.misfit.mT)
@@ -140,7 +140,7 @@ def _cheapest(search: Search, problem: Problem, found: Selection) -> Selection:
     return Selection(groups, *(backend.take_along(values, best) for values in found[1:]))
 
 
-def settled(search: Search, problem: Problem, state: State, double: bool = True) -> State:
+def settled(search: Search, problem: ScaledProblem, state: State, double: bool = True) -> State:
     """`state` after further passes where it is `UNSETTLED`; only the first may not be `double`."""
     for _ in range(_PASSES):
         if state.worst < UNSETTLED:
@@ -152,14 +152,14 @@ def settled(search: Search, problem: Problem, state: State, double: bool = True)
     return state
 
 
-def _resumed(double: bool, search: Search, problem: Problem, state: State) -> State:
+def _resumed(double: bool, search: Search, problem: ScaledProblem, state: State) -> State:
     if is_matrix_free(problem, state.fit.groups.shape[1]):  # the rows have proved to be many
         return pursue(search, problem, state.fit.groups)
     return exchange(search, problem, Pass(state.fit, double=double))
 
 
 def select_rows(
-    search: Search, problem: Problem, how: Pass, working: WorkingSet | None = None
+    search: Search, problem: ScaledProblem, how: Pass, working: WorkingSet | None = None
 ) -> tuple[Selection, Precision]:
     """The moves of one pass, among the groups of the `working` set if there is one."""
     backend = problem.backend
@@ -185,11 +185,11 @@ def select_rows(
     return found, precision
 
 
-def first_precision(search: Search, problem: Problem) -> Precision:
+def first_precision(search: Search, problem: ScaledProblem) -> Precision:
     return DOUBLE if search.route.needs_double and problem.backend.has_double else SINGLE
 
 
-def start_from(problem: Problem, origin: Array | Fit) -> Start:
+def start_from(problem: ScaledProblem, origin: Array | Fit) -> Start:
     """From groups (B or 1, S, W) whose values are zero, or from a fit."""
     ridge = None if problem.ridge is None else problem.ridge[None, :]
     if not isinstance(origin, Fit):
@@ -199,7 +199,11 @@ def start_from(problem: Problem, origin: Array | Fit) -> Start:
 
 
 def columns_for(
-    search: Search, problem: Problem, sensing: DenseSensing, start: Start, precision: Precision
+    search: Search,
+    problem: ScaledProblem,
+    sensing: DenseSensing,
+    start: Start,
+    precision: Precision,
 ) -> Columns:
     """`sensing`, which has unit columns, as the moves from `start` need it."""
     size = problem.options.group_size
@@ -237,14 +241,14 @@ def _wants_the_gram(
     if route.writes_gram and matrices == 1 and (precision is DOUBLE) == route.needs_double:
         return True  # the opening has made it
     _, starts, width = start.groups.shape
-    rows = max(route.usual_rows, width) * starts * start.residual.shape[0]
+    rows = max(route.expected_rows, width) * starts * start.residual.shape[0]
     # On a GPU the whole is one product, for which all of it works.
     return repays_the_gram(n * matrices, rows) or sensing.backend.label != "cpu"
 
 
 def rules_for(
     search: Search,
-    problem: Problem,
+    problem: ScaledProblem,
     start: Start,
     precision: Precision,
     lookahead: HostArray | None = None,
@@ -265,49 +269,51 @@ def rules_for(
 
 def _rules(
     criterion: Criterion,
-    problem: Problem,
+    problem: ScaledProblem,
     precision: Precision,
     is_resumed: bool,
     lookahead: HostArray | None,
     path: bool,
 ) -> Rules:
     limits = criterion.limits(problem)
-    kind = np.zeros_like(limits.most)
+    kind = np.zeros_like(limits.max_count)
     prices = None
     least_lookahead: HostArray | int = 2
     if criterion.finds_count:
         kind, prices = criterion.prices(problem)
         # From no rows, each one that is still missing raises the price.
-        least_lookahead = 4 if is_resumed else np.clip(limits.usual // 4, 4, 8)
+        least_lookahead = 4 if is_resumed else np.clip(limits.expected_count // 4, 4, 8)
     if lookahead is None:
-        lookahead = np.maximum(limits.usual // 16, least_lookahead)[:, None]
+        lookahead = np.maximum(limits.expected_count // 16, least_lookahead)[:, None]
     # A true row often shows only once a few more are in; near the rank any of them would.
-    lookahead = np.minimum(lookahead, np.maximum(limits.room - limits.usual, 0)[:, None])
+    lookahead = np.minimum(
+        lookahead, np.maximum(limits.max_testable - limits.expected_count, 0)[:, None]
+    )
     return Rules(
-        most=limits.most,
+        max_count=limits.max_count,
         kind=kind,
         noise=limits.noise,
         lookahead=lookahead,
         prices=prices,
-        enough=criterion.enough,
+        target_misfit=criterion.target_misfit,
         resolution=precision.resolution,
         least_gain=precision.least_gain,
         clear_gap=CLEAR_GAP,
         fixed=len(problem.options.include),
         nonnegative=problem.options.nonnegative,
         rounds=_ROUNDS,
-        swaps=50 + 4 * int(limits.most.max()),
+        swaps=50 + 4 * int(limits.max_count.max()),
         path=path,
     )
 
 
-def exchange_bytes(search: Search, problem: Problem) -> int:
+def exchange_bytes(search: Search, problem: ScaledProblem) -> int:
     """The memory that one problem's pass from one start may take."""
     backend = problem.backend
     route = search.route
     _, channels, signals, m = problem.y.shape
     size = problem.options.group_size
-    rows = int(search.criterion.limits(problem).most.max()) * size + 8
+    rows = int(search.criterion.limits(problem).max_count.max()) * size + 8
     n = problem.sensing.shape[1]
     entries = 0
     if not problem.unit.is_small:  # each problem may have its own copies of a working set
@@ -315,7 +321,7 @@ def exchange_bytes(search: Search, problem: Problem) -> int:
         entries = 3 * m * working
         n = working if rows < route.widest_held * size else n
     if not is_compiled(backend, stepwise):
-        is_plain = problem.group_size == channels == 1 and not problem.nonnegative
+        is_plain = problem.options.group_size == channels == 1 and not problem.options.nonnegative
         entries += (rows + signals) * (n + rows) * (6 if is_plain else 6 + 3 * signals)
         entries += (not problem.unit.shared) * m * n
     return int(channels * entries * item_bytes(backend, problem.y.dtype))

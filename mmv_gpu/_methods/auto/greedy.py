@@ -6,7 +6,7 @@ import numpy as np
 
 from mmv_gpu._core.fit import Fit, group_grams
 from mmv_gpu._core.forward import forward_selection, select_forward
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._core.rules import Selection, Start
 from mmv_gpu._core.tableau import Columns
 from mmv_gpu._linalg.arrays import cast, conj, identity
@@ -31,12 +31,12 @@ _PASSES = 4
 """Each resolves the misfit to some digits below the last, and so many reach any rounding."""
 
 
-def greedy(search: Search, problem: Problem, groups: Array) -> State:
+def greedy(search: Search, problem: ScaledProblem, groups: Array) -> State:
     """From the (B or 1, W) `groups`, which begin with the included ones and all stay."""
     state = _one_pass(search, problem, groups[:, None, :], first_precision(search, problem))
     precision = DOUBLE if problem.backend.has_double else SINGLE
 
-    def resumed(part: Problem, so_far: State) -> State:
+    def resumed(part: ScaledProblem, so_far: State) -> State:
         return _one_pass(search, part, so_far.fit, precision)
 
     for _ in range(_PASSES - 1):
@@ -46,7 +46,9 @@ def greedy(search: Search, problem: Problem, groups: Array) -> State:
     return State(state.fit, np.minimum(state.verdict, CLEAR))
 
 
-def _one_pass(search: Search, problem: Problem, origin: Array | Fit, precision: Precision) -> State:
+def _one_pass(
+    search: Search, problem: ScaledProblem, origin: Array | Fit, precision: Precision
+) -> State:
     """It is `UNSETTLED` where the selection stopped only because it had run out of digits."""
     backend = problem.backend
     criterion = search.criterion
@@ -59,15 +61,17 @@ def _one_pass(search: Search, problem: Problem, origin: Array | Fit, precision: 
         misfit=fit.misfit,
         claimed=found.misfit[:, 0],
         first=start.misfit,
-        most=criterion.on_device(problem)[0],
+        max_count=criterion.on_device(problem)[0],
         resolution=precision.resolution,
-        enough=criterion.enough,
+        target_misfit=criterion.target_misfit,
         fixed=len(problem.options.include),
     )
     return State(fit, backend.to_host(verdict))
 
 
-def _selection(search: Search, problem: Problem, start: Start, precision: Precision) -> Selection:
+def _selection(
+    search: Search, problem: ScaledProblem, start: Start, precision: Precision
+) -> Selection:
     backend = problem.backend
     unit = problem.unit
     rules = rules_for(search, problem, start, precision)
@@ -84,7 +88,7 @@ def _selection(search: Search, problem: Problem, start: Start, precision: Precis
     return select_forward(large, columns, start, rules, pulse)
 
 
-def _blocks(problem: Problem, dtype: Any) -> Array:
+def _blocks(problem: ScaledProblem, dtype: Any) -> Array:
     """(B or 1, C or 1, groups, g, g): each group's Gram matrix, with the ridge.
 
     An operator's would cost a product for each column, so those are taken to be orthogonal.
@@ -111,13 +115,13 @@ def _verdicts(
     misfit: Array,
     claimed: Array,
     first: Array,
-    most: Array,
+    max_count: Array,
     resolution: float,
-    enough: float,
+    target_misfit: float,
     fixed: int,
 ) -> Array:
-    is_finished = misfit <= enough
-    is_unresolved = (counts < most) & (claimed <= resolution * first + enough)
+    is_finished = misfit <= target_misfit
+    is_unresolved = (counts < max_count) & (claimed <= resolution * first + target_misfit)
     if_finished = xp.where(counts > fixed, FINISHED, xp.full_like(counts, EMPTY))
     if_open = xp.where(is_unresolved, UNSETTLED, xp.full_like(counts, CLEAR))
-    return xp.where(is_finished | (most <= fixed), if_finished, if_open)
+    return xp.where(is_finished | (max_count <= fixed), if_finished, if_open)

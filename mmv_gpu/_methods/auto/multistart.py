@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._linalg.arrays import abs2
 from mmv_gpu._methods.auto.exchange import Pass, exchange, exchange_bytes, settled
 from mmv_gpu._methods.auto.restart import try_rows
@@ -24,7 +24,7 @@ _MOST_SHIFTED = 8
 """A small array resolves no more sources than this."""
 
 
-def multistart(stage: Stage, search: Search, problem: Problem, state: State) -> State:
+def multistart(stage: Stage, search: Search, problem: ScaledProblem, state: State) -> State:
     for seed, starts in enumerate(stage.rounds):
         bytes_each = starts * exchange_bytes(search, problem)
         one_round = partial(in_memory, bytes_each, partial(_from_halves, starts, seed), search)
@@ -33,7 +33,9 @@ def multistart(stage: Stage, search: Search, problem: Problem, state: State) -> 
     return state
 
 
-def _from_halves(starts: int, seed: int, search: Search, problem: Problem, best: State) -> State:
+def _from_halves(
+    starts: int, seed: int, search: Search, problem: ScaledProblem, best: State
+) -> State:
     """Each start has half of the best rows and one other. Every other start looks far ahead."""
     backend = problem.backend
     xp = backend.xp
@@ -52,22 +54,22 @@ def _from_halves(starts: int, seed: int, search: Search, problem: Problem, best:
     newcomers = xp.broadcast_to(newcomers, (problem.batch, starts, 1))
     origin = with_included(problem, xp.concat([xp.where(stays, groups, -1), newcomers], axis=-1))
 
-    expected = search.criterion.limits(problem).usual[:, None]
+    expected = search.criterion.limits(problem).expected_count[:, None]
     looks_ahead = (numbers % 2 == 0) & (expected > 2)
     lookahead = np.where(looks_ahead, 2 + 2 * expected * numbers // starts, 0)
     found = settled(search, problem, exchange(search, problem, Pass(origin, lookahead)))
     return better_of(search, problem, best, found)
 
 
-def eliminate_backward(search: Search, problem: Problem, best: State) -> State:
+def eliminate_backward(search: Search, problem: ScaledProblem, best: State) -> State:
     """From all columns of a Φ that is not wide. It finds rows that only show together."""
-    others = np.setdiff1d(np.arange(problem.groups), problem.include)
+    others = np.setdiff1d(np.arange(problem.groups), problem.options.include)
     origin = with_included(problem, problem.backend.asarray(others[None, None, :]))
     found = settled(search, problem, exchange(search, problem, Pass(origin, double=True)))
     return better_of(search, problem, best, found)
 
 
-def shift_rows(search: Search, problem: Problem, state: State) -> State:
+def shift_rows(search: Search, problem: ScaledProblem, state: State) -> State:
     """On a fine grid two rows may have to move together: move one, and let the rest follow."""
     backend = problem.backend
     bytes_each = 2 * _MOST_SHIFTED * exchange_bytes(search, problem)
@@ -82,7 +84,7 @@ def shift_rows(search: Search, problem: Problem, state: State) -> State:
     return state
 
 
-def _shifted(search: Search, problem: Problem, best: State) -> State:
+def _shifted(search: Search, problem: ScaledProblem, best: State) -> State:
     """In each start one row gives way to one of its two nearest columns, which is then held."""
     backend = problem.backend
     xp = backend.xp
@@ -107,7 +109,7 @@ def _shifted(search: Search, problem: Problem, best: State) -> State:
     # A further row would only make up for the one that is held. The moves read only the number of
     # included groups, so any one more holds the first free slot.
     criterion = search.criterion.with_sparsity(problem, counts + len(include))
-    holding = problem._replace(options=problem.options._replace(include=(*include, 0)))
+    holding = problem.with_options(include=(*include, 0))
     how = Pass(origin, np.zeros((1, 2 * shifted), np.int64))
     found = exchange(search._replace(criterion=criterion), holding, how)
     return better_of(search, problem, best, try_rows(search, problem, slots_of(problem, found.fit)))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mmv_gpu._core.fit import Fit
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._linalg.arrays import hermitian, nonzero_or_one
 from mmv_gpu._linalg.signals import principal_signals, rounding_energy
 from mmv_gpu._methods.auto.state import Search, fitted, slots_of
@@ -17,26 +17,27 @@ _LEAST_MISFIT = 1e-6
 """The covariance squares Y, so it gives a smaller misfit to fewer than ten digits."""
 
 
-def narrowed(search: Search, problem: Problem) -> tuple[Search, Problem]:
+def narrowed(search: Search, problem: ScaledProblem) -> tuple[Search, ScaledProblem]:
     """The problem that the stages search: with no sum, and M unsigned signals where that pays."""
-    backend, (signals, m) = problem.backend, problem.y.shape[2:]
-    most = m * (1 + _EIGENVALUE_COST * m / problem.sensing.shape[1])
-    most = max(m, _SIGNED_SIGNALS) if problem.nonnegative else most
-    if problem.sum_to_one:
-        problem = problem._replace(sum_to_one=False)
-    if signals <= most or not backend.has_double:
+    backend = problem.backend
+    signals, m = problem.y.shape[2:]
+    most_signals = m * (1 + _EIGENVALUE_COST * m / problem.sensing.shape[1])
+    most_signals = max(m, _SIGNED_SIGNALS) if problem.options.nonnegative else most_signals
+    if problem.options.sum_to_one:
+        problem = problem.with_options(sum_to_one=False)
+    if signals <= most_signals or not backend.has_double:
         return search, problem
     y, values = principal_signals(backend, problem.y)
     rank = int(np.count_nonzero(backend.to_host(backend.xp.any(values > 0, axis=(0, 1)))))
     criterion = search.criterion.no_finer_than(rounding_energy(backend, y))
-    narrow = problem._replace(y=y[:, :, m - max(rank, 1) :, :], nonnegative=False)
+    narrow = problem._replace(y=y[:, :, m - max(rank, 1) :, :]).with_options(nonnegative=False)
     return search._replace(criterion=criterion), narrow
 
 
-def widened(problem: Problem, narrow: Problem, fit: Fit) -> Fit:
+def widened(problem: ScaledProblem, narrow: ScaledProblem, fit: Fit) -> Fit:
     """The fit to all signals on the rows of a `fit` to the `narrow` ones."""
     backend = problem.backend
-    if problem.nonnegative or backend.to_host(fit.misfit).min() < _LEAST_MISFIT:
+    if problem.options.nonnegative or backend.to_host(fit.misfit).min() < _LEAST_MISFIT:
         return fitted(problem, slots_of(problem, fit), fit.gain)
     # Each signal is a mixture of the orthogonal narrow ones, and its answer the same of theirs.
     energies = nonzero_or_one(backend, backend.sum_squares(narrow.y, -1))

@@ -7,7 +7,7 @@ import numpy as np
 
 from mmv_gpu._core.conjugate_fit import is_matrix_free
 from mmv_gpu._core.fit import Fit
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._linalg.arrays import (
     HostArray,
     at_least,
@@ -40,9 +40,11 @@ _ESTIMATES = 2
 """The first is from a fit that lacks its weak rows; the second is close."""
 
 
-def count_in_any_noise(search: Search, problem: Problem, state: State) -> State:
+def count_in_any_noise(search: Search, problem: ScaledProblem, state: State) -> State:
     """`state`, which took the noise for white, or a new search where the residual denies that."""
-    backend, xp, fit = problem.backend, problem.backend.xp, state.fit
+    backend = problem.backend
+    xp = problem.backend.xp
+    fit = state.fit
     is_open = (state.verdict > FINISHED) & ~search.interrupted[problem.positions]
     if not is_open.any():
         return state
@@ -71,7 +73,7 @@ def count_in_any_noise(search: Search, problem: Problem, state: State) -> State:
     return only_where(is_coloured, partial(_count_in_coloured_noise, search), problem, state)
 
 
-def _count_within_range(search: Search, problem: Problem, state: State) -> State:
+def _count_within_range(search: Search, problem: ScaledProblem, state: State) -> State:
     """Sums give only the energy of Y's part outside Φ's range, so the rest must show the colour."""
     outside = problem.backend.xp.zeros_like(problem.outside)
     inside = problem._replace(outside=outside, measurements=problem.y.shape[3])
@@ -81,10 +83,13 @@ def _count_within_range(search: Search, problem: Problem, state: State) -> State
     return State(fitted(problem, found.fit.groups, found.fit.gain), found.verdict)
 
 
-def _is_coloured(search: Search, problem: Problem, fit: Fit, weak: Array) -> Array:
+def _is_coloured(search: Search, problem: ScaledProblem, fit: Fit, weak: Array) -> Array:
     """(B,): whether the residual is unlikely to be white, and far enough from it to matter."""
-    backend, xp, (_, channels, signals, _) = problem.backend, problem.backend.xp, problem.y.shape
-    free, parts = search.criterion.free_samples(problem, fit.counts), search.criterion.sizes.parts
+    backend = problem.backend
+    xp = problem.backend.xp
+    _, channels, signals, _ = problem.y.shape
+    free = search.criterion.free_samples(problem, fit.counts)
+    parts = search.criterion.sizes.parts
     if channels > 1:  # Bartlett's test for equal noise in all signals
         if fit.residual.shape != problem.y.shape:  # of fewer signals, which are mixtures
             fit = fitted(problem, fit.groups)
@@ -107,7 +112,7 @@ def _is_coloured(search: Search, problem: Problem, fit: Fit, weak: Array) -> Arr
     )
 
 
-def _of_each_signal(problem: Problem, values: Array) -> Array:
+def _of_each_signal(problem: ScaledProblem, values: Array) -> Array:
     """(B, C, J) → (B, signals), without the places that only fill up a channel."""
     backend = problem.backend
     values = backend.xp.reshape(values, (problem.batch, -1))
@@ -137,18 +142,19 @@ def _is_significant(
     return is_believed & (statistic - freedom > _MILD_COLOUR * entries / 2)
 
 
-def _is_lopsided(problem: Problem) -> Array:
+def _is_lopsided(problem: ScaledProblem) -> Array:
     """(B,). A loud signal takes in rows until its noise looks like the others', or hides theirs."""
-    backend, xp = problem.backend, problem.backend.xp
+    backend = problem.backend
+    xp = problem.backend.xp
     energies = _of_each_signal(problem, backend.sum_squares(problem.y.mT, -2))
     is_quiet = energies < xp.max(energies, axis=1, keepdims=True) / _LOPSIDED
     return xp.count_nonzero(is_quiet, axis=1) > (energies.shape[1] - 1) // 2
 
 
-def _weak_rows_align(problem: Problem, fit: Fit, weak: HostArray) -> HostArray:
+def _weak_rows_align(problem: ScaledProblem, fit: Fit, weak: HostArray) -> HostArray:
     """(B,): Bingham's test. Rows that were fitted to coloured noise share its direction."""
     rows, losses = map(problem.backend.to_host, (fit.answer, fit.losses))
-    rows = rows[..., :: problem.group_size].reshape(len(weak), -1, losses.shape[1])
+    rows = rows[..., :: problem.options.group_size].reshape(len(weak), -1, losses.shape[1])
     is_weak = np.where(losses > 0, losses, np.inf).argsort(axis=1).argsort(axis=1) < weak[:, None]
     rows = rows * (is_weak / (np.linalg.norm(rows, axis=1) + 1e-30))[:, None, :]
     signals = sum(problem.channel_signals)
@@ -160,13 +166,15 @@ def _weak_rows_align(problem: Problem, fit: Fit, weak: HostArray) -> HostArray:
     return np.asarray(signals * cosines - 1 > _LIKELY_COLOURED * deviation + _MILD_COLOUR)
 
 
-def _count_in_coloured_noise(search: Search, problem: Problem, first: State) -> State:
+def _count_in_coloured_noise(search: Search, problem: ScaledProblem, first: State) -> State:
     """First count as if all signals had one noise, which is safe. Then whiten by the residual."""
-    backend, (_, channels, signals, _) = problem.backend, problem.y.shape
+    backend = problem.backend
+    _, channels, signals, _ = problem.y.shape
     share = np.full(problem.batch, 1 / sum(problem.channel_signals))
     mix = _whitener(problem, problem.y)
     for estimates_left in range(_ESTIMATES, -1, -1):
-        white, criterion = _mixed(problem, mix), search.criterion.with_signal_share(problem, share)
+        white = _mixed(problem, mix)
+        criterion = search.criterion.with_signal_share(problem, share)
         effort = "fast" if estimates_left and search.effort != "greedy" else search.effort
         found = search_afresh(
             search._replace(criterion=criterion).with_effort(white, effort), white
@@ -175,7 +183,8 @@ def _count_in_coloured_noise(search: Search, problem: Problem, first: State) -> 
         if estimates_left:
             free = backend.to_host(criterion.free_samples(problem, fit.counts))
             residual = _whole_residual(problem, fit)
-            mix, share = _whitener(problem, residual, free), np.ones(problem.batch)
+            mix = _whitener(problem, residual, free)
+            share = np.ones(problem.batch)
             if channels == 1:
                 left = backend.to_host(concentration(backend, _apply(mix, residual)))
                 share = _independent_share(left, signals, free[:, 0])
@@ -189,13 +198,13 @@ def _count_in_coloured_noise(search: Search, problem: Problem, first: State) -> 
     return only_where(is_tail, lambda *_: first.select(backend, is_tail), problem, state)
 
 
-def _whole_residual(problem: Problem, fit: Fit) -> Array:
+def _whole_residual(problem: ScaledProblem, fit: Fit) -> Array:
     if problem.beyond is None:
         return fit.residual
     return problem.backend.xp.concat([fit.residual, problem.beyond], axis=-1)
 
 
-def _whitener(problem: Problem, residual: Array, free: HostArray | None = None) -> Array:
+def _whitener(problem: ScaledProblem, residual: Array, free: HostArray | None = None) -> Array:
     """(B, C, J, 1) factors or (B, C, J, J) mixtures that whiten `free` (B, C) residual samples.
 
     The correlations are shrunk by the share of them that chance explains (Ledoit and Wolf).
@@ -206,7 +215,7 @@ def _whitener(problem: Problem, residual: Array, free: HostArray | None = None) 
     floor = _LEAST_NOISE * backend.sum_squares(problem.y, -1)
     energies = nonzero_or_one(backend, at_least(backend, backend.sum_squares(residual, -1), floor))
     scale = energies[..., None] ** -0.5
-    if problem.sum_to_one:
+    if problem.options.sum_to_one:
         return xp.ones_like(scale)
     if free is None:
         return scale
@@ -227,9 +236,11 @@ def _apply(mix: Array, signals: Array) -> Array:
     return mix * signals if mix.shape[-1] == 1 else mix @ signals
 
 
-def _mixed(problem: Problem, mix: Array) -> Problem:
+def _mixed(problem: ScaledProblem, mix: Array) -> ScaledProblem:
     """The unit-scale problem whose signals are these mixtures; it has the same rows."""
-    backend, y, outside = problem.backend, _apply(mix, problem.y), problem.outside
+    backend = problem.backend
+    y = _apply(mix, problem.y)
+    outside = problem.outside
     if problem.beyond is not None:
         outside = energy(backend, _apply(mix, problem.beyond))
     total = nonzero_or_one(backend, energy(backend, y) + outside)

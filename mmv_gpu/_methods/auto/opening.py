@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from mmv_gpu._core.problem import Problem, Start
+from mmv_gpu._core.problem import ScaledProblem, Start
 from mmv_gpu._linalg.arrays import cast, per_problem, sum_groups
 from mmv_gpu._methods.auto.exchange import Pass, exchange, settled
 from mmv_gpu._methods.auto.greedy import greedy
@@ -16,7 +16,7 @@ from mmv_gpu._methods.auto.stop_rule import UNSETTLED
 from mmv_gpu.backend import Array
 
 
-def opening(search: Search, problem: Problem) -> State:
+def opening(search: Search, problem: ScaledProblem) -> State:
     """From the caller's guess if there is one, and else as the route says."""
     route = search.route
     guess = None
@@ -36,13 +36,13 @@ def opening(search: Search, problem: Problem) -> State:
     return state
 
 
-def _only_included(problem: Problem) -> Array:
+def _only_included(problem: ScaledProblem) -> Array:
     backend = problem.backend
     nothing = backend.xp.empty((1, 0), dtype=backend.xp.int64, device=backend.device)
     return with_included(problem, nothing)
 
 
-def _by_the_exchange(search: Search, problem: Problem) -> State:
+def _by_the_exchange(search: Search, problem: ScaledProblem) -> State:
     if not search.route.opens_on_all:  # a working set is chosen around a fit
         state = State(blank(problem), np.full(problem.batch, UNSETTLED))
         return settled(search, problem, state, double=False)
@@ -50,24 +50,24 @@ def _by_the_exchange(search: Search, problem: Problem) -> State:
     return settled(search, problem, state)
 
 
-def _by_the_kernel(search: Search, problem: Problem) -> State:
+def _by_the_kernel(search: Search, problem: ScaledProblem) -> State:
     route = search.route
     iteration = vamp if problem.sparsity is None else message_passing
     begin = partial(iteration, whitened=route.kernel_whitens)
     return Restart(begin, [route.kernel_steps], spare=0)(search, problem)
 
 
-def _guessed_groups(search: Search, problem: Problem, start: Start) -> Array:
+def _guessed_groups(search: Search, problem: ScaledProblem, start: Start) -> Array:
     """(B, W): the included groups, and the strongest of the caller's guess."""
     options = problem.options
     if start.rows is not None and options.group_size == 1 and not options.include:
-        most = search.criterion.limits(problem).most
-        if start.rows.shape[1] <= min(most):  # all are allowed, so none need be ranked
+        max_count = search.criterion.limits(problem).max_count
+        if start.rows.shape[1] <= min(max_count):  # all are allowed, so none need be ranked
             return start.rows
     return top_groups(search, problem, _start_scores(problem, start))
 
 
-def _start_scores(problem: Problem, start: Start) -> Array:
+def _start_scores(problem: ScaledProblem, start: Start) -> Array:
     """(B, groups): the share of ‖Y‖² that each group of the guess would give alone."""
     backend = problem.backend
     xp = backend.xp

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mmv_gpu._core.fit import Fit, explained_energy, group_grams
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._core.projection import row_scores
 from mmv_gpu._core.sketch import LEAST_DISTANCE, Sketch, is_first_of_its_kind, sketch_of
 from mmv_gpu._linalg.arrays import HostArray, identity
@@ -57,13 +57,13 @@ class _Measured(NamedTuple):
         return np.asarray(order[self.gains[order] > 0])
 
 
-def parallel_exchange(search: Search, problem: Problem, start: Fit) -> Fit:
+def parallel_exchange(search: Search, problem: ScaledProblem, start: Fit) -> Fit:
     """From the fit `start` of one problem, best rows first, to one that no round improves."""
     moves = _Moves(search, problem)
     best = moves.pruned(moves.thinned(start))
     idle_rounds = 0
     for _ in range(ROUNDS):
-        if best.misfit <= search.criterion.enough:
+        if best.misfit <= search.criterion.target_misfit:
             break
         additions = moves.additions(best)
         if not search.affordable(problem, np.array([additions.size > 0]), 1).any():
@@ -82,7 +82,7 @@ def parallel_exchange(search: Search, problem: Problem, start: Fit) -> Fit:
     return fit
 
 
-def parallel_selection(search: Search, problem: Problem, start: Fit) -> Fit:
+def parallel_selection(search: Search, problem: ScaledProblem, start: Fit) -> Fit:
     """For `effort="greedy"`: each round only adds rows, the best of each kind."""
     backend = problem.backend
     moves = _Moves(search, problem)
@@ -97,21 +97,21 @@ def parallel_selection(search: Search, problem: Problem, start: Fit) -> Fit:
     return now.fit
 
 
-def _movable(problem: Problem, fit: Fit) -> HostArray:
-    groups = problem.backend.to_host(fit.groups)[0, len(problem.include) :]
+def _movable(problem: ScaledProblem, fit: Fit) -> HostArray:
+    groups = problem.backend.to_host(fit.groups)[0, len(problem.options.include) :]
     return np.asarray(groups[groups >= 0])
 
 
 class _Moves:
     """The moves on one unit-scale `problem`."""
 
-    def __init__(self, search: Search, problem: Problem) -> None:
+    def __init__(self, search: Search, problem: ScaledProblem) -> None:
         self._search = search
         self._problem = problem
         self._random = np.random.default_rng(0)
         limits = search.criterion.limits(problem)
-        self._most = int(limits.most[0])
-        self._room = int(limits.room[0])
+        self._most = int(limits.max_count[0])
+        self._room = int(limits.max_testable[0])
 
     def thinned(self, start: Fit) -> _Measured:
         """The fit on the first of each kind among the groups of `start`."""
@@ -169,10 +169,10 @@ class _Moves:
         groups = backend.to_host(fit.groups)[0]
         gains = np.array(backend.to_host(self._gains(fit, sketch))[0])
         gains[groups[groups >= 0]] = 0
-        gains[list(problem.include)] = 0
-        variances = group_grams(backend, sketch.chosen, problem.group_size)
+        gains[list(problem.options.include)] = 0
+        variances = group_grams(backend, sketch.chosen, problem.options.group_size)
         losses = backend.to_host(explained_energy(backend, fit.answer, variances, 1e-30))[0]
-        may_leave = (groups >= 0) & (np.arange(groups.size) >= len(problem.include))
+        may_leave = (groups >= 0) & (np.arange(groups.size) >= len(problem.options.include))
         losses = np.where(may_leave, losses, np.inf)
         misfit = float(backend.to_host(fit.misfit)[0])
         price = float(backend.to_host(row_price(search, problem, fit))[0])
@@ -182,12 +182,12 @@ class _Moves:
         """(1, groups): a column's squared correlation, over its squared distance from the span."""
         problem = self._problem
         backend = problem.backend
-        size = problem.group_size
+        size = problem.options.group_size
         distances = group_grams(backend, sketch.others, size)
         if problem.ridge is not None:
             ridge = backend.xp.reshape(problem.ridge, (-1, 1, size))
             distances = distances + ridge * identity(backend, size, distances.dtype)
         correlations = problem.unit.adjoint(fit.residual)
         return explained_energy(
-            backend, correlations, distances, LEAST_DISTANCE, problem.nonnegative
+            backend, correlations, distances, LEAST_DISTANCE, problem.options.nonnegative
         )

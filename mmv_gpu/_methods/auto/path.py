@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from mmv_gpu._core.fit import Fit
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._core.rules import packed
 from mmv_gpu._linalg.arrays import HostArray
 from mmv_gpu._methods.auto.constrained import within_constraints
@@ -41,9 +41,10 @@ _LEAST_IN_SINGLE = 1e-3
 """A smaller misfit, or a smaller ridge among dependent columns, costs a path too many digits."""
 
 
-def trace(search: Search, problem: Problem, fit: Fit) -> tuple[HostArray, HostArray]:
+def trace(search: Search, problem: ScaledProblem, fit: Fit) -> tuple[HostArray, HostArray]:
     """From `fit` to the best of at most each count: groups (B, L + 1, L) and misfits (B, L + 1)."""
-    backend, origins = problem.backend, [fit]
+    backend = problem.backend
+    origins = [fit]
     is_coherent = not problem.unit.is_incoherent.all()
     if is_coherent:  # a few rows need not be among the best many
         origins.append(blank(problem))
@@ -60,7 +61,7 @@ def trace(search: Search, problem: Problem, fit: Fit) -> tuple[HostArray, HostAr
     groups = np.where(is_better[..., None], paths[-1][0], paths[0][0])
     misfits = np.where(is_better, paths[-1][1], paths[0][1]).astype(np.float64)
     # The included groups stand in for the counts below their number.
-    groups[:, : len(problem.include)] = groups[:, len(problem.include), None]
+    groups[:, : len(problem.options.include)] = groups[:, len(problem.options.include), None]
     best = _running_best(misfits)
     return np.take_along_axis(groups, best[..., None], 1), np.take_along_axis(misfits, best, 1)
 
@@ -71,7 +72,7 @@ def _running_best(misfits: HostArray) -> HostArray:
     return np.maximum.accumulate(is_record * np.arange(misfits.shape[-1]), axis=-1)
 
 
-def whole_path(search: Search, problem: Problem) -> Fit:
+def whole_path(search: Search, problem: ScaledProblem) -> Fit:
     """One problem with a sparsity → a fit for each count from 1 up to that."""
     backend = problem.backend
     search, narrow = narrowed(search, problem)
@@ -86,7 +87,7 @@ def whole_path(search: Search, problem: Problem) -> Fit:
 
 
 def _with_searched_counts(
-    search: Search, problem: Problem, groups: HostArray, misfits: HostArray
+    search: Search, problem: ScaledProblem, groups: HostArray, misfits: HostArray
 ) -> tuple[HostArray, HostArray]:
     """One problem's path from `trace`, with the answer of `solve` at each count where that wins.
 
@@ -95,7 +96,7 @@ def _with_searched_counts(
     """
     backend = problem.backend
     counts = np.arange(len(problem.options.include) + 1, groups.shape[1] - 1)
-    counts = counts[misfits[0, counts] > search.criterion.enough]
+    counts = counts[misfits[0, counts] > search.criterion.target_misfit]
     if search.effort == "fast" or not counts.size:
         return groups, misfits
     each = problem.take(np.zeros_like(counts))
@@ -104,7 +105,7 @@ def _with_searched_counts(
     walked = fitted(each, backend.asarray(groups[0, counts]))
     before = backend.to_host(walked.misfit).copy()
 
-    def afresh(part: Problem, state: State) -> State:
+    def afresh(part: ScaledProblem, state: State) -> State:
         found = find_rows(own, part)
         return State(cheaper(own, part, state.fit, found.fit)[0], state.verdict)
 
@@ -119,19 +120,23 @@ def _with_searched_counts(
     return groups, misfits
 
 
-def _first_slots(search: Search, problem: Problem, fit: Fit) -> HostArray:
+def _first_slots(search: Search, problem: ScaledProblem, fit: Fit) -> HostArray:
     """(L, W): the groups of one problem's `fit`, as forward selection held them at each count."""
     groups = problem.backend.to_host(slots_of(problem, fit))
-    length = int(search.criterion.limits(problem).most.max())
+    length = int(search.criterion.limits(problem).max_count.max())
     counts = np.maximum(np.arange(1, length + 1), len(problem.options.include))
     return np.where(np.arange(groups.shape[1]) < counts[:, None], groups, -1)
 
 
-def dominant_rows(search: Search, problem: Problem) -> State:
+def dominant_rows(search: Search, problem: ScaledProblem) -> State:
     """The fits on the rows that stand out from the model's own error."""
-    room = np.broadcast_to(search.criterion.limits(problem).room, problem.batch)
-    lengths = np.where(room == problem.groups, room, np.maximum(2 * room // 3, np.minimum(room, 3)))
-    lengths = np.minimum(lengths, _PATH_LENGTH + len(problem.include))
+    max_testable = np.broadcast_to(search.criterion.limits(problem).max_testable, problem.batch)
+    lengths = np.where(
+        max_testable == problem.groups,
+        max_testable,
+        np.maximum(2 * max_testable // 3, np.minimum(max_testable, 3)),
+    )
+    lengths = np.minimum(lengths, _PATH_LENGTH + len(problem.options.include))
     effort = "fast" if search.effort == "normal" else search.effort
     search = search.with_effort(problem, effort)
     along = search._replace(criterion=search.criterion.with_sparsity(problem, lengths))
@@ -141,15 +146,16 @@ def dominant_rows(search: Search, problem: Problem) -> State:
     return in_memory(exchange_bytes(along, problem), stage, along, problem, state)
 
 
-def _dominant_rows(search: Search, along: Search, problem: Problem, _: State) -> State:
+def _dominant_rows(search: Search, along: Search, problem: ScaledProblem, _: State) -> State:
     """`along` has the length of the path as its sparsity."""
-    backend, fixed = problem.backend, len(problem.include)
-    lengths = np.broadcast_to(along.criterion.limits(problem).most, problem.batch)
+    backend = problem.backend
+    fixed = len(problem.options.include)
+    lengths = np.broadcast_to(along.criterion.limits(problem).max_count, problem.batch)
     along, narrow = narrowed(along, problem._replace(sparsity=lengths))
     last = find_rows(along, narrow)
     groups, misfits = constrained_path(along, problem, *trace(along, narrow, last.fit))
-    logs = np.log(np.maximum(misfits, along.criterion.enough))
-    samples = search.criterion.limits(problem).samples.max(axis=1) / problem.group_size
+    logs = np.log(np.maximum(misfits, along.criterion.target_misfit))
+    samples = search.criterion.limits(problem).samples.max(axis=1) / problem.options.group_size
     counts = _count_by_slope(logs, fixed, lengths, np.broadcast_to(samples, problem.batch))
     groups = groups[np.arange(problem.batch), counts, : max(int(counts.max()), fixed, 1)]
     at_count = along._replace(criterion=along.criterion.with_sparsity(problem, counts))
@@ -170,7 +176,9 @@ def _count_by_slope(
     A row must gain more than the path's average one, and `_SLOPE_FACTOR` times what the late ones
     would in its place: a row takes a larger share as fewer of the `samples` (B,) remain.
     """
-    each, counts, half = np.arange(len(logs)), np.arange(logs.shape[1]), (first + lengths) // 2
+    each = np.arange(len(logs))
+    counts = np.arange(logs.shape[1])
+    half = (first + lengths) // 2
     spent = -np.log(np.maximum(1 - counts / (samples[:, None] + 1), 1e-3))
     late = logs[each, half] - logs[each, lengths]
     late /= np.maximum(spent[each, lengths] - spent[each, half], 1e-30)
@@ -180,10 +188,12 @@ def _count_by_slope(
     return np.asarray(np.where(counts <= lengths[:, None], costs, np.inf).argmin(axis=1))
 
 
-def _clear_rows(search: Search, problem: Problem, state: State) -> State:
+def _clear_rows(search: Search, problem: ScaledProblem, state: State) -> State:
     """The ordinary count instead, where its rows are more and stand clear of the rest."""
-    backend, found = problem.backend, search_afresh(search, problem)
-    fit, weak = found.fit, weak_rows(search.criterion, problem, found.fit)
+    backend = problem.backend
+    found = search_afresh(search, problem)
+    fit = found.fit
+    weak = weak_rows(search.criterion, problem, found.fit)
     is_more = backend.to_host((fit.counts > state.fit.counts) & (fit.misfit < _MUCH_EXPLAINED**2))
     is_clear = is_more & (8 * backend.to_host(weak) < backend.to_host(fit.counts))
     return only_where(is_clear, lambda *_: found.select(backend, is_clear), problem, state)

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._linalg.arrays import HostArray
 from mmv_gpu._methods.auto.route import Stage
 from mmv_gpu._methods.auto.state import Search, State, only_where
@@ -22,9 +22,9 @@ _DEAREST_PILOT = 16e9
 def while_it_wins(
     search: Search,
     stage: Stage,
-    run: Callable[[Problem, State], State],
+    run: Callable[[ScaledProblem, State], State],
     wanted: HostArray,
-    problem: Problem,
+    problem: ScaledProblem,
     state: State,
 ) -> State:
     """`state` after `run` on as many of the `wanted` (B,) as the `stage` has credit for."""

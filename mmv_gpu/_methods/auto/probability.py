@@ -7,7 +7,7 @@ import numpy as np
 from mmv_gpu._core.evidence import Model, Shared
 from mmv_gpu._core.fit import Fit, group_grams
 from mmv_gpu._core.odds import DOUBTFUL, UnitColumns, row_chances
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._linalg.arrays import (
     HostArray,
     at_least,
@@ -48,7 +48,7 @@ _CHANCE_OVERLAP = 0.1
 """A squared correlation up to this says nothing of which row is whose rival."""
 
 
-def row_probabilities(search: Search, problem: Problem, fit: Fit) -> Array:
+def row_probabilities(search: Search, problem: ScaledProblem, fit: Fit) -> Array:
     """(B, N), for a unit-scale `problem` and the `fit` that is its answer."""
     backend = problem.backend
     _, channels, signals, _ = problem.y.shape
@@ -67,13 +67,13 @@ def row_probabilities(search: Search, problem: Problem, fit: Fit) -> Array:
         part = (problem, fit) if is_whole else (problem.take(some), taken(backend, fit, some))
         parts.append(_group_probabilities(search, *part))
     chances = parts[0] if len(parts) == 1 else backend.xp.concat(parts)
-    return spread_groups(backend, at_most(backend, chances, 1.0), problem.group_size)
+    return spread_groups(backend, at_most(backend, chances, 1.0), problem.options.group_size)
 
 
-def _group_probabilities(search: Search, problem: Problem, fit: Fit) -> Array:
+def _group_probabilities(search: Search, problem: ScaledProblem, fit: Fit) -> Array:
     backend = problem.backend
     if not search.criterion.finds_count:
-        return _chances(search, problem, fit, search.criterion.limits(problem).most)
+        return _chances(search, problem, fit, search.criterion.limits(problem).max_count)
     # The search leaves out the weak rows. One more than were seen is Laplace's rule of succession.
     assumed = backend.to_host(fit.counts) + 1.0
     chances = _chances(search, problem, fit, assumed)
@@ -84,7 +84,7 @@ def _group_probabilities(search: Search, problem: Problem, fit: Fit) -> Array:
     return chances
 
 
-def _chances(search: Search, problem: Problem, fit: Fit, count: HostArray) -> Array:
+def _chances(search: Search, problem: ScaledProblem, fit: Fit, count: HostArray) -> Array:
     """(B, groups), if about `count` (B or 1,) groups are nonzero."""
     backend = problem.backend
     xp = backend.xp
@@ -97,12 +97,12 @@ def _chances(search: Search, problem: Problem, fit: Fit, count: HostArray) -> Ar
 
     groups = slots_of(problem, fit)
     correlations = sensing.adjoint(cast(backend, problem.y, sensing.dtype))
-    columns = _unit_columns(sensing, problem.group_size, problem.batch * groups.shape[1])
+    columns = _unit_columns(sensing, problem.options.group_size, problem.batch * groups.shape[1])
     on_device = Model(*xp.unstack(upload(backend, np.stack(model)[..., None], correlations)))
     shared = Shared(
-        size=problem.group_size,
-        fixed=len(problem.include),
-        nonnegative=problem.nonnegative,
+        size=problem.options.group_size,
+        fixed=len(problem.options.include),
+        nonnegative=problem.options.nonnegative,
         most_power=cast(backend, _most_power(problem), real_dtype(backend, sensing.dtype)),
         least_ridge=roundings * epsilon(backend, sensing.dtype),
     )
@@ -111,7 +111,7 @@ def _chances(search: Search, problem: Problem, fit: Fit, count: HostArray) -> Ar
 
     # An exact fit needs all its rows, also those too small for the table to resolve.
     if (is_exact := model.may_hide == 0).any():
-        loss_of_a_nat = least_noise * problem.group_size / model.signals
+        loss_of_a_nat = least_noise * problem.options.group_size / model.signals
         resolution = np.where(is_exact, _RESOLVED_NATS * loss_of_a_nat, 0)
         is_small = fit.used & (fit.losses < upload(backend, resolution[:, None], fit.losses))
         if backend.to_host(xp.any(is_small)):
@@ -132,24 +132,24 @@ def _unit_columns(sensing: DenseSensing, size: int, slots: int) -> UnitColumns:
     return UnitColumns(sensing.matrix, gram, cast(backend, blocks, sensing.dtype))
 
 
-def _most_power(problem: Problem) -> Array:
+def _most_power(problem: ScaledProblem) -> Array:
     """(groups,): the inverse of the caller's ridge."""
     backend = problem.backend
     xp = backend.xp
     if problem.ridge is None:
         return xp.full(problem.groups, xp.inf, dtype=xp.float32, device=backend.device)
-    ridge = xp.mean(xp.reshape(problem.ridge, (-1, problem.group_size)), axis=-1)
+    ridge = xp.mean(xp.reshape(problem.ridge, (-1, problem.options.group_size)), axis=-1)
     return 1 / at_least(backend, ridge, 1e-30)
 
 
 def _model(
-    search: Search, problem: Problem, fit: Fit, count: HostArray, least_ridge: float
+    search: Search, problem: ScaledProblem, fit: Fit, count: HostArray, least_ridge: float
 ) -> tuple[Model, HostArray]:
     """The model, with (B,) fields on the host; and the least noise (B,) that it resolves."""
     backend = problem.backend
     criterion = search.criterion
     sizes = criterion.sizes
-    size = problem.group_size
+    size = problem.options.group_size
     total = energy(backend, problem.y) + problem.outside  # 1, but for the rounding of ‖Y‖
     misfit, counts, spread, total = download(backend, fit.misfit, fit.counts, fit.spread, total)
     free = np.maximum(true_dimensions(problem)[1].mean(axis=1) - counts * size, 1)
@@ -166,7 +166,9 @@ def _model(
     floor = least_ridge * row
 
     share = 1 / signals_per_independent(np, spread, free, sizes)
-    if problem.nonnegative:  # rows left out add up across the signals, just where rows are sought
+    if (
+        problem.options.nonnegative
+    ):  # rows left out add up across the signals, just where rows are sought
         summed = energy(backend, backend.xp.sum(fit.residual, axis=2, keepdims=True))
         share = np.minimum(share, (misfit + 1e-30) / (backend.to_host(summed) + 1e-30))
     prior_odds = np.maximum(count - sizes.fixed, 0.5) / np.maximum(sizes.groups - count, 0.5)
@@ -184,10 +186,11 @@ def _model(
     return Model(*np.array(np.broadcast_arrays(*fields), np.float64)), floor
 
 
-def likeliest_rivals(problem: Problem, rows: Array, chances: Array) -> dict[int, int]:
+def likeliest_rivals(problem: ScaledProblem, rows: Array, chances: Array) -> dict[int, int]:
     """For one problem's doubtful `rows` (1, R): the row left out that is most like and likely."""
     backend = problem.backend
-    held, each = backend.to_host(rows)[0], backend.to_host(chances)[0]
+    held = backend.to_host(rows)[0]
+    each = backend.to_host(chances)[0]
     held = held[held >= 0]
     doubtful = held[each[held] < DOUBTFUL]
     others = np.setdiff1d(np.flatnonzero(each > _LEAST_RIVAL), held)

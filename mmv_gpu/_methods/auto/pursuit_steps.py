@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from mmv_gpu._core.conjugate_fit import Effort, Guess
 from mmv_gpu._core.fit import Fit, fit_matrix_free, rows_in_use
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._linalg.arrays import at_least, scatter, spreader
 from mmv_gpu._methods.auto.state import Search
 from mmv_gpu.backend import Array
@@ -20,7 +20,7 @@ class Scored(NamedTuple):
     fit: Fit
     gains: Array  # (B, groups): about the misfit's fall with each group; 0 for those in the fit
 
-    def worth(self, problem: Problem, trust: Array | float = 1.0) -> Array:
+    def worth(self, problem: ScaledProblem, trust: Array | float = 1.0) -> Array:
         """(B, groups): the loss of each group in the fit, and `trust` times the others' gains."""
         fit = self.fit
         losses = scatter(problem.backend, fit.losses, fit.groups, fit.used, problem.groups)
@@ -28,7 +28,12 @@ class Scored(NamedTuple):
 
 
 def refit(
-    search: Search, problem: Problem, groups: Array, before: Fit | None, *, is_rough: bool = False
+    search: Search,
+    problem: ScaledProblem,
+    groups: Array,
+    before: Fit | None,
+    *,
+    is_rough: bool = False,
 ) -> Scored:
     """The fit on (B, W) `groups`, begun from the one `before`.
 
@@ -37,14 +42,14 @@ def refit(
     effort = _effort(search, problem, is_first=before is None)
     if is_rough:
         # A residual of noise correlates with the chosen columns by √load of its norm.
-        load = groups.shape[1] * problem.group_size / problem.sensing.shape[0]
+        load = groups.shape[1] * problem.options.group_size / problem.sensing.shape[0]
         effort = effort._replace(tolerance=_ROUGH * load**0.5)
     guess = None if before is None else _carried_over(problem, before, groups)
     fit, gains, _ = fit_matrix_free(problem, groups, guess, effort)
     return Scored(fit, gains)
 
 
-def last_fit(search: Search, problem: Problem, fit: Fit) -> Fit:
+def last_fit(search: Search, problem: ScaledProblem, fit: Fit) -> Fit:
     """`fit` to the full tolerance. A problem that does not reach it is interrupted."""
     guess = Guess(fit.answer, fit.residual)
     effort = _effort(search, problem, is_first=False)
@@ -53,7 +58,7 @@ def last_fit(search: Search, problem: Problem, fit: Fit) -> Fit:
     return fit
 
 
-def _effort(search: Search, problem: Problem, *, is_first: bool) -> Effort:
+def _effort(search: Search, problem: ScaledProblem, *, is_first: bool) -> Effort:
     """What the budget leaves to a fit, each of whose steps is an iteration."""
     positions = problem.positions
 
@@ -68,16 +73,16 @@ def _effort(search: Search, problem: Problem, *, is_first: bool) -> Effort:
     return Effort(steps=int(min(steps, Effort().steps)), on_step=on_step)
 
 
-def _carried_over(problem: Problem, before: Fit, groups: Array) -> Guess:
+def _carried_over(problem: ScaledProblem, before: Fit, groups: Array) -> Guess:
     """The values that the fit `before` has for the (B, W) `groups`."""
     backend = problem.backend
-    old_rows, live = rows_in_use(backend, before.groups, problem.group_size)
-    new_rows, _ = rows_in_use(backend, groups, problem.group_size)
+    old_rows, live = rows_in_use(backend, before.groups, problem.options.group_size)
+    new_rows, _ = rows_in_use(backend, groups, problem.options.group_size)
     spread = spreader(backend, old_rows, live[:, 0, 0, :], problem.sensing.shape[1])
     return Guess(backend.take_along(spread(before.answer), new_rows[:, None, None, :]))
 
 
-def stage_size(search: Search, problem: Problem, fit: Fit, gains: Array) -> Array:
+def stage_size(search: Search, problem: ScaledProblem, fit: Fit, gains: Array) -> Array:
     """(B,): how many groups a greedy stage adds, of those with these `gains` (B, ·).
 
     It takes those that gain at least half of what the best does. A column that is not similar to
@@ -86,14 +91,14 @@ def stage_size(search: Search, problem: Problem, fit: Fit, gains: Array) -> Arra
     backend = problem.backend
     xp = backend.xp
     criterion = search.criterion
-    most, _, _ = criterion.on_device(problem)
+    max_count, _, _ = criterion.on_device(problem)
     floor = xp.maximum(xp.max(gains, axis=1) / 2, row_price(search, problem, fit))
     size = xp.count_nonzero(gains > floor[:, None], axis=1)
-    size = xp.minimum(size, most - fit.counts)
-    return xp.where(fit.misfit > criterion.enough, size, 0)
+    size = xp.minimum(size, max_count - fit.counts)
+    return xp.where(fit.misfit > criterion.target_misfit, size, 0)
 
 
-def row_price(search: Search, problem: Problem, fit: Fit) -> Array:
+def row_price(search: Search, problem: ScaledProblem, fit: Fit) -> Array:
     """(B,): what a row must be worth. `tol` is no floor, as it bounds all rows' loss together."""
     backend = problem.backend
     xp = backend.xp

@@ -1,7 +1,7 @@
 """The kernel as a ranker of rows, with weights that it sets itself."""
 
 from mmv_gpu._core.kernel import Relaxation, admm_step
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._core.projection import Projection, RowProjection
 from mmv_gpu._core.soft_projection import Belief, Model, soft_projection
 from mmv_gpu._linalg.arrays import HostArray, cast, contiguous, per_problem, upload
@@ -16,7 +16,7 @@ _STEADY = 0.013
 """An error that moves by less than this share in two steps has settled."""
 
 
-def message_passing(problem: Problem, counts: HostArray, whitened: bool) -> Steps:
+def message_passing(problem: ScaledProblem, counts: HostArray, whitened: bool) -> Steps:
     """Approximate message passing, with the top-s projection. It is the cheapest step."""
     backend = problem.backend
     options = problem.options
@@ -35,7 +35,7 @@ def message_passing(problem: Problem, counts: HostArray, whitened: bool) -> Step
     memory = float(shares[0]) if is_uniform else per_problem(upload(backend, shares, y))
     relaxation = Relaxation(memory, gain, whitened)
 
-    def step(_: Problem, now: Arrays) -> tuple[Arrays, Array]:
+    def step(_: ScaledProblem, now: Arrays) -> tuple[Arrays, Array]:
         y, v, u = now
         following, residual = admm_step(sensing, y, u, project(v), penalty, relaxation)
         return (y, *following), residual
@@ -46,7 +46,7 @@ def message_passing(problem: Problem, counts: HostArray, whitened: bool) -> Step
     return Steps((y, sensing.adjoint(u), u), step, ranking)
 
 
-def vamp(problem: Problem, counts: HostArray, whitened: bool) -> Steps:
+def vamp(problem: ScaledProblem, counts: HostArray, whitened: bool) -> Steps:
     """Vector approximate message passing, which learns the count and the noise as it goes."""
     backend = problem.backend
     xp = backend.xp
@@ -84,7 +84,7 @@ def vamp(problem: Problem, counts: HostArray, whitened: bool) -> Steps:
         damping=_DAMPING if whitened else 1.0,
     )
 
-    def step(part: Problem, now: Arrays) -> tuple[Arrays, Array]:
+    def step(part: ScaledProblem, now: Arrays) -> tuple[Arrays, Array]:
         y = now[0]
         belief = Belief(*now[1:])
         anchor = Projection(belief.anchor)
@@ -99,5 +99,5 @@ def vamp(problem: Problem, counts: HostArray, whitened: bool) -> Steps:
     return Steps((y, *soft_projection(backend, v, prior, model)), step, ranking)
 
 
-def _sensing(problem: Problem) -> Sensing:
+def _sensing(problem: ScaledProblem) -> Sensing:
     return problem.unit.for_search(problem.batch * problem.y.shape[2])

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mmv_gpu._core.conjugate_fit import is_matrix_free
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._linalg.arrays import HostArray
 from mmv_gpu._methods.auto.exchange import CLEAR_GAP, Pass, exchange, settled
 from mmv_gpu._methods.auto.matrix_free import needs_pursuit, pursue
@@ -43,7 +43,7 @@ class Ranking(NamedTuple):
 
 class Steps(NamedTuple):
     first: Arrays
-    step: Callable[[Problem, Arrays], tuple[Arrays, Array]]  # also gives the residual
+    step: Callable[[ScaledProblem, Arrays], tuple[Arrays, Array]]  # also gives the residual
     ranking: Callable[[Arrays], Ranking]
 
 
@@ -51,13 +51,13 @@ class Steps(NamedTuple):
 class Restart:
     """A stage that iterates in `rounds`, and tries its ranking after each."""
 
-    begin: Callable[[Problem, HostArray], Steps]  # given the most groups, (B,)
+    begin: Callable[[ScaledProblem, HostArray], Steps]  # given the most groups, (B,)
     rounds: Sequence[int]
     verdict: int = UNSURE  # it goes on while the verdict is at least this
     spare: float = 0.3  # the share of the free measurements that it fills with further rows
 
-    def __call__(self, search: Search, problem: Problem, state: State | None = None) -> State:
-        counts = np.broadcast_to(search.criterion.limits(problem).most, problem.batch)
+    def __call__(self, search: Search, problem: ScaledProblem, state: State | None = None) -> State:
+        counts = np.broadcast_to(search.criterion.limits(problem).max_count, problem.batch)
         steps = self.begin(problem, counts)
         first, *later = self.rounds
         rounds = [int(min(first, search.budget)), *later]
@@ -69,7 +69,7 @@ class Restart:
         steps: Steps,
         rounds: Sequence[int],
         now: Arrays,
-        problem: Problem,
+        problem: ScaledProblem,
         best: State | None,
     ) -> State:
         """The first of the `rounds`, from the iterate `now`; then the others, where still due."""
@@ -102,51 +102,59 @@ class Restart:
             now = [backend.take(array, places) for array in now]
         return only_where(goes_on, partial(self._run, search, steps, later, now), problem, state)
 
-    def _challenged(self, search: Search, scores: Array, problem: Problem, best: State) -> State:
+    def _challenged(
+        self, search: Search, scores: Array, problem: ScaledProblem, best: State
+    ) -> State:
         groups = top_groups(search, problem, scores, self.spare)
         return better_of(search, problem, best, try_rows(search, problem, groups))
 
 
-def _finds_only_noise(search: Search, problem: Problem, best: State, ranking: Ranking) -> HostArray:
+def _finds_only_noise(
+    search: Search, problem: ScaledProblem, best: State, ranking: Ranking
+) -> HostArray:
     """(B,): whether it has settled at as much noise as the `best` fit leaves, so hides no rows."""
     if ranking.noise is None or problem.sparsity is not None or search.effort == "thorough":
         return np.zeros(problem.batch, bool)
-    backend, fit = problem.backend, best.fit
+    backend = problem.backend
+    fit = best.fit
     free = backend.xp.mean(search.criterion.free_samples(problem, fit.counts), axis=1)
     return backend.to_host(ranking.steady & (ranking.noise * free > _AS_MUCH_NOISE * fit.misfit))
 
 
-def _refitted(search: Search, scores: Array, problem: Problem, best: State) -> State:
+def _refitted(search: Search, scores: Array, problem: ScaledProblem, best: State) -> State:
     """With no exchange: weak rows that each fail the test may be worth their price together."""
     fit = fitted(problem, top_groups(search, problem, scores), best.fit.gain)
     return better_of(search, problem, best, best._replace(fit=fit))
 
 
-def top_groups(search: Search, problem: Problem, scores: Array, spare: float = 0.0) -> Array:
+def top_groups(search: Search, problem: ScaledProblem, scores: Array, spare: float = 0.0) -> Array:
     """(B, W): the included groups and the best of `scores` (B, groups), with some to `spare`."""
-    backend, xp, fixed = problem.backend, problem.backend.xp, len(problem.include)
+    backend = problem.backend
+    xp = problem.backend.xp
+    fixed = len(problem.options.include)
     limits = search.criterion.limits(problem)
-    counts = limits.most
+    counts = limits.max_count
     if problem.sparsity is None or search.effort == "greedy":  # which could never drop the others
         believed = xp.sum(xp.astype(scores > 0, xp.int32), axis=-1)
         counts = np.clip(backend.to_host(believed), fixed, counts)
-    more = np.clip(spare * (limits.room - counts), 0, counts).astype(np.int64)
+    more = np.clip(spare * (limits.max_testable - counts), 0, counts).astype(np.int64)
     counts = np.minimum(counts + more, problem.groups) - fixed
     if fixed:
-        is_included = np.isin(np.arange(problem.groups), problem.include)
+        is_included = np.isin(np.arange(problem.groups), problem.options.include)
         scores = xp.where(backend.asarray(is_included), -xp.inf, scores)
     ranked = backend.top_indices(scores, max(int(counts.max()), 1))
     places = xp.arange(ranked.shape[1], device=backend.device)
     return with_included(problem, xp.where(places < backend.asarray(counts[:, None]), ranked, -1))
 
 
-def try_rows(search: Search, problem: Problem, groups: Array) -> State:
+def try_rows(search: Search, problem: ScaledProblem, groups: Array) -> State:
     """Fit (B, W) `groups` and improve on them: by pursuit if they may be many, else by exchange."""
-    backend, xp = problem.backend, problem.backend.xp
+    backend = problem.backend
+    xp = problem.backend.xp
     if not needs_pursuit(search, problem, groups.shape[1]):
         return _exchanged(search, problem, groups)
 
-    def with_few_rows(part: Problem, state: State) -> State:
+    def with_few_rows(part: ScaledProblem, state: State) -> State:
         groups = slots_of(part, state.fit)
         order = xp.argsort(xp.astype(groups < 0, xp.int8), axis=1, stable=True)
         width = max(int(backend.to_host(xp.max(xp.count_nonzero(groups >= 0, axis=1)))), 1)
@@ -160,22 +168,26 @@ def try_rows(search: Search, problem: Problem, groups: Array) -> State:
     return only_where(is_few, with_few_rows, problem, state)
 
 
-def _exchanged(search: Search, problem: Problem, groups: Array) -> State:
+def _exchanged(search: Search, problem: ScaledProblem, groups: Array) -> State:
     """Where the exchange is dear, it runs only if the fit on `groups` is not plainly right."""
-    backend, xp, criterion = problem.backend, problem.backend.xp, search.criterion
+    backend = problem.backend
+    xp = problem.backend.xp
+    criterion = search.criterion
     # Single precision could lose the right rows if they were nearly dependent.
-    are_few = 2 * groups.shape[1] * problem.group_size <= problem.sensing.shape[0]
+    are_few = 2 * groups.shape[1] * problem.options.group_size <= problem.sensing.shape[0]
     if are_few and search.route.is_incoherent and search.route.exchange_is_quick:
         return settled(search, problem, exchange(search, problem, Pass(groups[:, None, :])))
     fit = fitted(problem, groups)
     is_allowed = fit.counts <= criterion.on_device(problem)[0]
-    is_exact = (fit.misfit <= criterion.enough) & (fit.misfit + fit.weakest > criterion.enough)
+    is_exact = (fit.misfit <= criterion.target_misfit) & (
+        fit.misfit + fit.weakest > criterion.target_misfit
+    )
     is_settled = is_allowed & is_exact
     # Among incoherent columns one product shows what the exchange could still gain.
     is_telling = search.route.is_incoherent and search.effort != "thorough"
     if is_telling and backend.to_host(xp.any(is_allowed & ~is_exact)):
         fit = fit._replace(gain=xp.max(outsider_gains(problem, fit), axis=-1))
-        is_clear = (fit.weakest > CLEAR_GAP * fit.gain) & (fit.misfit > criterion.enough)
+        is_clear = (fit.weakest > CLEAR_GAP * fit.gain) & (fit.misfit > criterion.target_misfit)
         if criterion.finds_count:
             price = criterion.price(problem, fit.counts, fit.misfit)
             is_clear &= (fit.gain < price) & (price < fit.weakest)

@@ -13,18 +13,22 @@ from collections.abc import Callable
 import numpy as np
 
 from mmv_gpu._core.fit import Fit
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._linalg.arrays import upload
 from mmv_gpu._methods.auto.count import Sizes
 from mmv_gpu._methods.auto.search import search_afresh
 from mmv_gpu._methods.auto.state import Search, fitted, slots_of
 
 
-def count_without_ridge(search: Search, problem: Problem, count: Callable[[Problem], Fit]) -> Fit:
+def count_without_ridge(
+    search: Search, problem: ScaledProblem, count: Callable[[ScaledProblem], Fit]
+) -> Fit:
     """The fit under the `problem`'s ridge, with as many rows as `count` finds without it."""
     backend = problem.backend
     ridge = backend.to_host(problem.ridge)
-    of_optional = np.delete(ridge.reshape(problem.groups, -1), list(problem.include), axis=0)
+    of_optional = np.delete(
+        ridge.reshape(problem.groups, -1), list(problem.options.include), axis=0
+    )
     least = of_optional.min(initial=np.inf)
     harmless = max(least, 1 / _faintest_power(search.criterion.sizes))
     excess = np.maximum(ridge - harmless, 0)

@@ -8,7 +8,7 @@ misfit, which is the term of a ridge. So a ridge is what such a fit lacks.
 import numpy as np
 
 from mmv_gpu._core.fit import Fit
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._linalg.arrays import energy
 from mmv_gpu._methods.auto.state import Search, either, fitted, slots_of
 
@@ -19,7 +19,7 @@ _UNNOTICED = 1e-8
 """A misfit, of which the root is 1e-4."""
 
 
-def fit_for_single_precision(search: Search, problem: Problem, fit: Fit) -> Fit:
+def fit_for_single_precision(search: Search, problem: ScaledProblem, fit: Fit) -> Fit:
     """`fit`, made again with a small ridge where rounding its values would spoil it."""
     backend = problem.backend
     xp = backend.xp

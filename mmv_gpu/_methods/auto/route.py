@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._core.stepwise import stepwise
 from mmv_gpu._linalg.arrays import HostArray
 from mmv_gpu._linalg.operations import is_compiled, suits_one_team
@@ -85,7 +85,7 @@ class Route(NamedTuple):
     widest_held: float  # a later pass from a fit of fewer groups is held to a working set
     outsiders: int  # the groups that a working set adds to a fit's own, at least
     writes_gram: bool  # whether the opening's passes repay writing ΦᴴΦ out
-    usual_rows: int  # of a fit, for sizing the work
+    expected_rows: int  # of a fit, for sizing the work
     opening: str  # "forward selection", "exchange" or "kernel"
     kernel_steps: int
     kernel_whitens: bool
@@ -108,20 +108,24 @@ class Route(NamedTuple):
         )
 
 
-def matrix_kinds(problem: Problem) -> HostArray:
+def matrix_kinds(problem: ScaledProblem) -> HostArray:
     """(B or 1,): equal for the problems whose matrices call for the same route."""
     unit = problem.unit
     traits = [unit.is_incoherent, unit.is_fine_grid, unit.neighbour_distance > DISTANCE_FOR_SINGLE]
     return np.asarray(np.packbits(traits, axis=0)[0])
 
 
-def route_for(problem: Problem, criterion: Criterion, effort: str) -> Route:
+def route_for(problem: ScaledProblem, criterion: Criterion, effort: str) -> Route:
     """`choose_route` for the batch that the method was called with, kept in its plan."""
-    usual = criterion.kept("usual", lambda: int(criterion.limits(problem).usual.max()))
-    return problem.plan.kept(("route", usual), lambda: choose_route(problem, criterion, effort))
+    expected_count = criterion.kept(
+        "expected_count", lambda: int(criterion.limits(problem).expected_count.max())
+    )
+    return problem.plan.kept(
+        ("route", expected_count), lambda: choose_route(problem, criterion, effort)
+    )
 
 
-def choose_route(problem: Problem, criterion: Criterion, effort: str) -> Route:
+def choose_route(problem: ScaledProblem, criterion: Criterion, effort: str) -> Route:
     """For a unit-scale batch whose matrices are all of one kind."""
     backend = problem.backend
     unit = problem.unit
@@ -133,11 +137,11 @@ def choose_route(problem: Problem, criterion: Criterion, effort: str) -> Route:
     needs_double |= problem.options.group_size > 1 and not is_incoherent
 
     suits_a_team = suits_one_team(backend, problem.batch, channels * m * n)
-    usual_groups = int(criterion.limits(problem).usual.max())
-    usual_rows = usual_groups * problem.options.group_size
+    expected_groups = int(criterion.limits(problem).expected_count.max())
+    expected_rows = expected_groups * problem.options.group_size
     outsiders = _outsiders(problem, suits_a_team)
     widest_repaid = problem.groups / _TIMES_NARROWER - outsiders
-    has_many_rows = problem.sparsity is not None and usual_groups >= widest_repaid
+    has_many_rows = problem.sparsity is not None and expected_groups >= widest_repaid
     opens_on_all = unit.is_small or (unit.is_dense and has_many_rows)
     has_compiled_exchange = opens_on_all and is_compiled(backend, stepwise) and suits_a_team
     is_quick_size = m * n <= _CACHED_ENTRIES or (signals < 3 and unit.is_small)
@@ -145,7 +149,7 @@ def choose_route(problem: Problem, criterion: Criterion, effort: str) -> Route:
 
     # A few steps cannot rank rows that fill over half of the measurements, and if the count is
     # overstated they all have to be dropped again. Forward selection stops once it has enough.
-    can_be_ranked = 2 * usual_rows <= m or not has_compiled_exchange
+    can_be_ranked = 2 * expected_rows <= m or not has_compiled_exchange
     if effort == "greedy":
         opening = "forward selection"
     elif m < n and is_incoherent and can_be_ranked and not exchange_is_quick:
@@ -157,7 +161,7 @@ def choose_route(problem: Problem, criterion: Criterion, effort: str) -> Route:
     else:  # the kernel leaves few rows to mend, so one pass on a working set is likely to do
         widest_held = widest_repaid if unit.is_dense and opening != "kernel" else np.inf
     kernel_steps = _kernel_steps(problem, signals)
-    work = _Work.of(problem, usual_rows)
+    work = _Work.of(problem, expected_rows)
     opening_work = work.exchange + (opening == "kernel") * kernel_steps * work.kernel_step
     stages: list[Stage] = []
     if effort != "greedy":
@@ -171,8 +175,8 @@ def choose_route(problem: Problem, criterion: Criterion, effort: str) -> Route:
         opens_on_all=opens_on_all,
         widest_held=widest_held,
         outsiders=outsiders,
-        writes_gram=unit.shared and repays_the_gram(n, usual_rows * problem.batch),
-        usual_rows=usual_rows,
+        writes_gram=unit.shared and repays_the_gram(n, expected_rows * problem.batch),
+        expected_rows=expected_rows,
         opening=opening,
         kernel_steps=kernel_steps,
         kernel_whitens=m <= _FEW_MEASUREMENTS,
@@ -182,7 +186,7 @@ def choose_route(problem: Problem, criterion: Criterion, effort: str) -> Route:
     )
 
 
-def _outsiders(problem: Problem, suits_a_team: bool) -> int:
+def _outsiders(problem: ScaledProblem, suits_a_team: bool) -> int:
     unit = problem.unit
     if unit.is_small or not suits_a_team:
         return _FEW_OUTSIDERS
@@ -190,7 +194,7 @@ def _outsiders(problem: Problem, suits_a_team: bool) -> int:
     return columns // problem.options.group_size
 
 
-def repays_panels(problem: Problem, rows: int, columns: int) -> bool:
+def repays_panels(problem: ScaledProblem, rows: int, columns: int) -> bool:
     """Whether a pass that holds so many `rows`, among so many `columns`, goes by panels."""
     options = problem.options
     _, channels, signals, _ = problem.y.shape
@@ -203,7 +207,7 @@ def repays_the_gram(n: int, rows: int) -> bool:
     return 4 * rows >= n
 
 
-def _kernel_steps(problem: Problem, signals: int) -> int:
+def _kernel_steps(problem: ScaledProblem, signals: int) -> int:
     steps = 3 if signals >= 8 else 5 if signals >= 3 else 10  # more signals show the rows sooner
     if problem.sparsity is None:  # it has to learn the count too
         return steps + 2
@@ -218,7 +222,7 @@ class _Work(NamedTuple):
     bayes_step: float  # ΦΓΦᴴ, and Φ whitened by it
 
     @classmethod
-    def of(cls, problem: Problem, rows: int) -> "_Work":
+    def of(cls, problem: ScaledProblem, rows: int) -> "_Work":
         m, n = problem.unit.shape
         channels = problem.y.shape[1]
         signals = min(problem.y.shape[2], m)
@@ -233,7 +237,7 @@ class _Work(NamedTuple):
         return sum(rounds) * step + len(rounds) * self.exchange
 
 
-def _stages(problem: Problem, effort: str, work: _Work, dearest: float) -> list[Stage]:
+def _stages(problem: ScaledProblem, effort: str, work: _Work, dearest: float) -> list[Stage]:
     """What follows the opening, cheapest first. `benchmarks/ablation.py` measures each."""
     unit = problem.unit
     m, n = unit.shape

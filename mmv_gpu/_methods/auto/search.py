@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._methods.auto.bayes import bayes_bytes, expectation_propagation, sparse_bayes
 from mmv_gpu._methods.auto.constrained import within_constraints
 from mmv_gpu._methods.auto.convex import convex_or_else, lies_in_tall_range
@@ -21,12 +21,12 @@ from mmv_gpu._methods.auto.stop_rule import CLEAR, EMPTY, FINISHED, SUSPECT
 from mmv_gpu._methods.auto.whitened import whitened_starts
 
 
-def search_afresh(search: Search, problem: Problem) -> State:
+def search_afresh(search: Search, problem: ScaledProblem) -> State:
     """The best fits for a unit-scale `problem`, within its constraints."""
     return convex_or_else(search, problem, partial(_searched, search))
 
 
-def _searched(search: Search, problem: Problem) -> State:
+def _searched(search: Search, problem: ScaledProblem) -> State:
     """`find_rows` on as few signals as will do, and then the fit to all of them."""
     search, narrow = narrowed(search, problem)
     state = find_rows(search, narrow)
@@ -40,7 +40,7 @@ def _searched(search: Search, problem: Problem) -> State:
     return within_constraints(search, problem, state)
 
 
-def find_rows(search: Search, problem: Problem) -> State:
+def find_rows(search: Search, problem: ScaledProblem) -> State:
     """The best fits that the stages find for a unit-scale `problem`."""
     state = opening(search, problem)
     search.iterations[problem.positions[state.verdict == EMPTY]] = 0
@@ -51,7 +51,7 @@ def find_rows(search: Search, problem: Problem) -> State:
     return state
 
 
-def _later_stages(search: Search, problem: Problem, state: State) -> State:
+def _later_stages(search: Search, problem: ScaledProblem, state: State) -> State:
     """`state`, after each stage has run where it is due and has credit."""
     was_in_doubt = state.verdict.max() > CLEAR
     for stage in stages(search, problem):
@@ -62,33 +62,33 @@ def _later_stages(search: Search, problem: Problem, state: State) -> State:
             run = partial(_STAGES[stage.name], stage, search)
             state = while_it_wins(search, stage, run, wanted, problem, state)
     if was_in_doubt and not search.route.is_incoherent:  # only there may an exact fit be in doubt
-        is_exact = problem.backend.to_host(state.fit.misfit <= search.criterion.enough)
+        is_exact = problem.backend.to_host(state.fit.misfit <= search.criterion.target_misfit)
         state.verdict[is_exact] = np.minimum(state.verdict[is_exact], FINISHED)
     search.is_left[problem.positions] &= state.verdict > CLEAR
     return state
 
 
-def stages(search: Search, problem: Problem) -> tuple[Stage, ...]:
+def stages(search: Search, problem: ScaledProblem) -> tuple[Stage, ...]:
     """Those of the route. `benchmarks/ablation.py` takes them out here, one at a time."""
     return search.route.stages
 
 
-def _vamp(stage: Stage, search: Search, problem: Problem, state: State) -> State:
+def _vamp(stage: Stage, search: Search, problem: ScaledProblem, state: State) -> State:
     restart = Restart(partial(vamp, whitened=True), stage.rounds, stage.verdict)
     return restart(search, problem, state)
 
 
-def _sparse_bayes(stage: Stage, search: Search, problem: Problem, state: State) -> State:
+def _sparse_bayes(stage: Stage, search: Search, problem: ScaledProblem, state: State) -> State:
     restart = Restart(sparse_bayes, stage.rounds, stage.verdict)
     return in_memory(bayes_bytes(problem), restart, search, problem, state)
 
 
-def _propagation(stage: Stage, search: Search, problem: Problem, state: State) -> State:
+def _propagation(stage: Stage, search: Search, problem: ScaledProblem, state: State) -> State:
     restart = Restart(expectation_propagation, stage.rounds, stage.verdict, spare=0.5)
     return in_memory(bayes_bytes(problem), restart, search, problem, state)
 
 
-_STAGES: dict[str, Callable[[Stage, Search, Problem, State], State]] = {
+_STAGES: dict[str, Callable[[Stage, Search, ScaledProblem, State], State]] = {
     "whitening": whitened_starts,
     "multistart": multistart,
     "shifts": lambda _stage, *arguments: shift_rows(*arguments),
@@ -99,7 +99,7 @@ _STAGES: dict[str, Callable[[Stage, Search, Problem, State], State]] = {
 }
 
 
-def _or_all_columns(search: Search, problem: Problem, state: State) -> State:
+def _or_all_columns(search: Search, problem: ScaledProblem, state: State) -> State:
     """If no row stands out, but Y lies in the range of a tall Φ, the answer is its exact fit."""
     n = problem.sensing.shape[1]
     if problem.options.dominant or problem.measurements <= n:

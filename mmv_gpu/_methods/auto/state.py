@@ -9,7 +9,7 @@ import numpy as np
 
 from mmv_gpu._core.fit import Fit, fit_rows
 from mmv_gpu._core.monitor import Monitor
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._linalg.arrays import HostArray, padded, spans
 from mmv_gpu._methods.auto.count import Criterion
 from mmv_gpu._methods.auto.route import Route, choose_route
@@ -44,18 +44,18 @@ class Search(NamedTuple):
             route, criterion, monitor, budget, effort, iterations, interrupted, runs_on, is_left
         )
 
-    def for_other_problems(self, problem: Problem) -> "Search":
+    def for_other_problems(self, problem: ScaledProblem) -> "Search":
         """On the same terms, for a batch with a sparsity that is no part of the caller's."""
         unwatched = copy(self.monitor)
         unwatched.recording = False
         criterion = self.criterion.for_other_problems(problem)
         return self.begin(self.route, criterion, unwatched, self.budget, self.effort)
 
-    def with_effort(self, problem: Problem, effort: str) -> "Search":
+    def with_effort(self, problem: ScaledProblem, effort: str) -> "Search":
         """On the route for that `effort`, and for the criterion as it now is."""
         return self._replace(effort=effort, route=choose_route(problem, self.criterion, effort))
 
-    def affordable(self, problem: Problem, wanted: HostArray, steps: int) -> HostArray:
+    def affordable(self, problem: ScaledProblem, wanted: HostArray, steps: int) -> HostArray:
         """Those of the `wanted` (B,) that can pay for `steps`. The others are interrupted."""
         at = problem.positions
         self.interrupted[at] |= wanted & (
@@ -63,7 +63,7 @@ class Search(NamedTuple):
         )
         return np.asarray(wanted & ~self.interrupted[at])
 
-    def count_step(self, problem: Problem, residual: Array) -> None:
+    def count_step(self, problem: ScaledProblem, residual: Array) -> None:
         """Note one more iteration, which left this `residual`."""
         self.monitor.pulse()
         self.iterations[problem.positions] += 1
@@ -123,35 +123,39 @@ def _equally_wide(backend: Backend, *fits: Fit) -> list[Fit]:
     ]
 
 
-def with_included(problem: Problem, others: Array) -> Array:
+def with_included(problem: ScaledProblem, others: Array) -> Array:
     """(..., W) groups → (..., F + W), with the F included ones first."""
-    backend, fixed = problem.backend, len(problem.include)
+    backend = problem.backend
+    fixed = len(problem.options.include)
     if not fixed:
         return others
-    included = backend.asarray(np.array(problem.include, np.int64))
+    included = backend.asarray(np.array(problem.options.include, np.int64))
     included = backend.xp.broadcast_to(included, (*others.shape[:-1], fixed))
     return backend.xp.concat([included, others], axis=-1)
 
 
-def slots_of(problem: Problem, fit: Fit) -> Array:
+def slots_of(problem: ScaledProblem, fit: Fit) -> Array:
     """(B, W): the groups of a `fit`, and the included ones that it had no use for."""
-    return with_included(problem, fit.groups[:, len(problem.include) :])
+    return with_included(problem, fit.groups[:, len(problem.options.include) :])
 
 
-def fitted(problem: Problem, groups: Array, gain: Array | None = None) -> Fit:
+def fitted(problem: ScaledProblem, groups: Array, gain: Array | None = None) -> Fit:
     """The fits on (B, W) `groups`, with the `gain` (B,) that is known, or else none."""
     fit = fit_rows(problem, groups, measures_spread=True)
     return fit._replace(gain=problem.backend.xp.zeros_like(fit.misfit) if gain is None else gain)
 
 
-def blank(problem: Problem) -> Fit:
+def blank(problem: ScaledProblem) -> Fit:
     """The fits on the included groups alone."""
-    backend, width = problem.backend, 0 if problem.include else 1
+    backend = problem.backend
+    width = 0 if problem.options.include else 1
     none = backend.xp.full((problem.batch, width), -1, device=backend.device)
     return fitted(problem, with_included(problem, none))
 
 
-def judged(search: Search, problem: Problem, fit: Fit, is_settled: Array | None = None) -> State:
+def judged(
+    search: Search, problem: ScaledProblem, fit: Fit, is_settled: Array | None = None
+) -> State:
     """`is_settled` (B,) says where `fit` is a local minimum, if not everywhere."""
     if is_settled is None:
         is_settled = fit.counts >= 0
@@ -161,7 +165,7 @@ def judged(search: Search, problem: Problem, fit: Fit, is_settled: Array | None 
     return State(fit, verdict)
 
 
-def cheaper(search: Search, problem: Problem, old: Fit, new: Fit) -> tuple[Fit, Array]:
+def cheaper(search: Search, problem: ScaledProblem, old: Fit, new: Fit) -> tuple[Fit, Array]:
     """Each problem's fit of lower cost, or the `new` one in a tie; and the cost that it saves."""
     before, after = (search.criterion.cost(problem, one.counts, one.misfit) for one in (old, new))
     return either(problem.backend, after <= before + _TIE, new, old), before - after
@@ -177,12 +181,15 @@ def either(backend: Backend, where: Array, new: Fit, old: Fit) -> Fit:
     return Fit(*map(chosen, *_equally_wide(backend, new, old)))
 
 
-def better_of(search: Search, problem: Problem, old: State, new: State) -> State:
+def better_of(search: Search, problem: ScaledProblem, old: State, new: State) -> State:
     return judged(search, problem, cheaper(search, problem, old.fit, new.fit)[0])
 
 
 def only_where(
-    wanted: HostArray, stage: Callable[[Problem, State], State], problem: Problem, state: State
+    wanted: HostArray,
+    stage: Callable[[ScaledProblem, State], State],
+    problem: ScaledProblem,
+    state: State,
 ) -> State:
     """`state` after `stage` has run on the problems where the boolean (B,) `wanted` holds."""
     if not wanted.any():
@@ -193,9 +200,9 @@ def only_where(
 
 def in_memory(
     bytes_each: int,
-    stage: Callable[[Search, Problem, State], State],
+    stage: Callable[[Search, ScaledProblem, State], State],
     search: Search,
-    problem: Problem,
+    problem: ScaledProblem,
     state: State,
 ) -> State:
     """`stage`, in as many parts as it takes to keep within the memory at `bytes_each`."""

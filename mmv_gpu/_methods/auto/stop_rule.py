@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from mmv_gpu._core.fit import Fit
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._linalg.arrays import HostArray
 from mmv_gpu._linalg.operations import elementwise
 from mmv_gpu._linalg.scalars import for_each_problem
@@ -42,15 +42,15 @@ _CROWDED_LOAD = 0.78
 
 
 def verdicts(
-    criterion: Criterion, problem: Problem, fit: Fit, is_settled: Array, is_incoherent: bool
+    criterion: Criterion, problem: ScaledProblem, fit: Fit, is_settled: Array, is_incoherent: bool
 ) -> HostArray:
     """(B,) on the host."""
     backend = problem.backend
-    most, samples, noise = criterion.on_device(problem)
+    max_count, samples, noise = criterion.on_device(problem)
     price = criterion.price(problem, fit.counts, fit.misfit) if criterion.finds_count else None
     blind = (None, None) if is_incoherent else blind_fit(problem, fit.counts, fit.groups.shape[1])
     measures = (
-        most,
+        max_count,
         samples,
         noise,
         fit.counts,
@@ -72,7 +72,7 @@ def _verdicts(
     xp: Any,
     sizes: Sizes,
     faint: float,
-    most: Array,
+    max_count: Array,
     samples: Array,
     noise: Array,
     counts: Array,
@@ -129,7 +129,7 @@ def _verdicts(
         is_suspect &= (noise == 0) | (load > _HIGH_LOAD)
         is_unsure |= (noise == 0) & (is_coincidence | (is_close_call & is_narrow_pass))
 
-    is_open = (misfit > sizes.enough) & (most > sizes.fixed)
+    is_open = (misfit > sizes.target_misfit) & (max_count > sizes.fixed)
     verdict = xp.where(is_suspect, SUSPECT, xp.astype(is_open, xp.int8))
     verdict = xp.where(is_unsure, UNSURE, verdict)
     verdict = xp.where(is_unsure & (load > _CROWDED_LOAD), CROWDED, verdict)

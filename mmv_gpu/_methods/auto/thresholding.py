@@ -6,7 +6,7 @@ random one, so a round is kept only if its fit bears them out.
 """
 
 from mmv_gpu._core.fit import Fit
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._linalg.arrays import scatter
 from mmv_gpu._methods.auto.pursuit_steps import (
     GREEDY_ROUNDS,
@@ -25,7 +25,7 @@ _MARKUPS = (2, 4, 8, 16)
 """Among coherent columns a loss may be overstated by so much, and keep a row of noise."""
 
 
-def hard_thresholding(search: Search, problem: Problem, best: Scored) -> Fit:
+def hard_thresholding(search: Search, problem: ScaledProblem, best: Scored) -> Fit:
     """From a rough fit to a rough one that no round improves."""
     backend = problem.backend
     xp = backend.xp
@@ -44,11 +44,11 @@ def hard_thresholding(search: Search, problem: Problem, best: Scored) -> Fit:
     return best.fit
 
 
-def stagewise_selection(search: Search, problem: Problem, best: Scored) -> Fit:
+def stagewise_selection(search: Search, problem: ScaledProblem, best: Scored) -> Fit:
     """For `effort="greedy"`: each round only adds rows, as many as `stage_size` says."""
     backend = problem.backend
     xp = backend.xp
-    fixed = len(problem.include)
+    fixed = len(problem.options.include)
     for _ in range(GREEDY_ROUNDS):
         sizes = stage_size(search, problem, best.fit, best.gains)
         if not search.affordable(problem, backend.to_host(sizes > 0), 1).any():
@@ -63,7 +63,12 @@ def stagewise_selection(search: Search, problem: Problem, best: Scored) -> Fit:
 
 
 def _round(
-    search: Search, problem: Problem, old: Scored, trust: Array, wanted: Array, markup: float = 1.0
+    search: Search,
+    problem: ScaledProblem,
+    old: Scored,
+    trust: Array,
+    wanted: Array,
+    markup: float = 1.0,
 ) -> tuple[Scored, Array]:
     """The better of `old` and the next fit, where `wanted` (B,); and the saving, or 0 if untried.
 
@@ -71,18 +76,18 @@ def _round(
     """
     backend = problem.backend
     xp = backend.xp
-    most, _, _ = search.criterion.on_device(problem)
+    max_count, _, _ = search.criterion.on_device(problem)
     price = row_price(search, problem, old.fit)
     gain = trust * old.fit.gain
     may_drop = old.fit.weakest < xp.maximum(gain, markup * price)
-    may_add = (old.fit.counts < most) & (gain > price)
-    has_too_many = old.fit.counts > most
+    may_add = (old.fit.counts < max_count) & (gain > price)
+    has_too_many = old.fit.counts > max_count
     is_tried = search.affordable(problem, backend.to_host(wanted & (may_drop | may_add)), 1)
     is_tried |= backend.to_host(has_too_many)  # which no budget excuses
     if not is_tried.any():
         return old, xp.zeros_like(trust)
 
-    groups = _best_groups(problem, old.worth(problem, trust[:, None]), markup * price, most)
+    groups = _best_groups(problem, old.worth(problem, trust[:, None]), markup * price, max_count)
     new = refit(search, problem, groups, old.fit, is_rough=True)
     added = xp.astype(new.fit.counts - old.fit.counts, price.dtype)
     saving = old.fit.misfit - new.fit.misfit - price * added
@@ -93,12 +98,12 @@ def _round(
     return Scored(fit, xp.where(wins[:, None], new.gains, old.gains)), saving
 
 
-def _best_groups(problem: Problem, worth: Array, price: Array, most: Array) -> Array:
-    """(B, W): the included groups, and up to `most` (B,) in all of those `worth` their `price`."""
+def _best_groups(problem: ScaledProblem, worth: Array, price: Array, max_count: Array) -> Array:
+    """(B, W): the included groups and those `worth` their `price`, up to `max_count` (B,)."""
     backend = problem.backend
     xp = backend.xp
     worthwhile = xp.count_nonzero(worth > price[:, None], axis=1)
-    counts = xp.minimum(worthwhile, most - len(problem.include))
+    counts = xp.minimum(worthwhile, max_count - len(problem.options.include))
     width = max(int(backend.to_host(xp.max(counts))), 1)
     ranked = backend.top_indices(worth, width)
     places = xp.arange(width, device=backend.device)

@@ -3,19 +3,26 @@
 from typing import Any
 
 from mmv_gpu._core.fit import Fit
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._linalg.operations import elementwise
 from mmv_gpu._methods.auto.count import Criterion
 from mmv_gpu.backend import Array
 
 
-def weak_rows(criterion: Criterion, problem: Problem, fit: Fit) -> Array:
+def weak_rows(criterion: Criterion, problem: ScaledProblem, fit: Fit) -> Array:
     """(B,): their number, as a float."""
     backend = problem.backend
     samples = criterion.on_device(problem)[1]
     price = criterion.price(problem, fit.counts, fit.misfit)
-    of_problems = [values[:, None] for values in (fit.counts, samples, fit.gain, price)]
-    is_weak = _is_weak(backend, fit.losses, *of_problems, criterion.sizes.signals)
+    is_weak = _is_weak(
+        backend,
+        fit.losses,
+        counts=fit.counts[:, None],
+        samples=samples[:, None],
+        gain=fit.gain[:, None],
+        price=price[:, None],
+        signals=criterion.sizes.signals,
+    )
     return backend.xp.sum(is_weak, axis=1)
 
 
@@ -30,7 +37,7 @@ def _is_weak(
     return xp.astype((losses > 0) & (losses < margin * xp.maximum(gain, price)), losses.dtype)
 
 
-def rows_fade(criterion: Criterion, problem: Problem, fit: Fit) -> Array:
+def rows_fade(criterion: Criterion, problem: ScaledProblem, fit: Fit) -> Array:
     """(B,): `is_compressible` for any count. Rows that only fit noise are left out of account."""
     xp = problem.backend.xp
     price = criterion.price(problem, fit.counts, fit.misfit)
@@ -39,10 +46,12 @@ def rows_fade(criterion: Criterion, problem: Problem, fit: Fit) -> Array:
     significant = fit._replace(
         counts=xp.count_nonzero(losses, axis=1), weakest=xp.maximum(fit.weakest, price)
     )
-    return is_compressible(criterion, problem, significant, weak) & (fit.misfit > criterion.enough)
+    return is_compressible(criterion, problem, significant, weak) & (
+        fit.misfit > criterion.target_misfit
+    )
 
 
-def is_compressible(criterion: Criterion, problem: Problem, fit: Fit, weak: Array) -> Array:
+def is_compressible(criterion: Criterion, problem: ScaledProblem, fit: Fit, weak: Array) -> Array:
     """(B,): the rows fade into the residual with no gap, over more decades than Gaussian ones."""
     strongest = problem.backend.xp.max(fit.losses, axis=1)
     # The energies of Gaussian rows spread further the fewer entries each has.

@@ -8,7 +8,7 @@ Y. That is not known, and a few values are tried.
 
 from functools import partial
 
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._linalg.arrays import conj, energy, epsilon, identity, nonzero_or_one, per_problem
 from mmv_gpu._methods.auto.opening import opening
 from mmv_gpu._methods.auto.restart import try_rows
@@ -22,7 +22,7 @@ _SHIFTS = (1e-4, 1e-9)
 """c over the mean eigenvalue of ΦΦᴴ: for measured data, and for exact data."""
 
 
-def whitened_starts(stage: Stage, search: Search, problem: Problem, state: State) -> State:
+def whitened_starts(stage: Stage, search: Search, problem: ScaledProblem, state: State) -> State:
     """The opening on the whitened problem, and then the exchange on the true one."""
     unit = problem.unit
     rounding = 16 * unit.shape[0] * epsilon(problem.backend, unit.dtype)
@@ -32,7 +32,7 @@ def whitened_starts(stage: Stage, search: Search, problem: Problem, state: State
     return state
 
 
-def _from_whitened(shift: float, search: Search, problem: Problem, best: State) -> State:
+def _from_whitened(shift: float, search: Search, problem: ScaledProblem, best: State) -> State:
     criterion = search.criterion.with_unknown_noise(problem)  # which is no longer white
     white = _whitened(problem, shift)
     route = search.route._replace(writes_gram=False)
@@ -40,7 +40,7 @@ def _from_whitened(shift: float, search: Search, problem: Problem, best: State) 
     return better_of(search, problem, best, try_rows(search, problem, slots_of(white, found.fit)))
 
 
-def _whitened(problem: Problem, shift: float) -> Problem:
+def _whitened(problem: ScaledProblem, shift: float) -> ScaledProblem:
     """At unit scale, and without the ridge, whose units the map would change."""
     backend = problem.backend
     xp = backend.xp

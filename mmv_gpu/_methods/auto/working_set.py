@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from mmv_gpu._core.fit import Fit, masked_gram, ridge_at, rounding_ridge, rows_in_use
-from mmv_gpu._core.problem import Problem
+from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._linalg.arrays import (
     at_least,
     cast,
@@ -28,7 +28,7 @@ class WorkingSet(NamedTuple):
     groups: Array  # (B, ·): a fit's slots and then others; −1 stands for a column of zeros
 
     @classmethod
-    def around(cls, search: Search, problem: Problem, fit: Fit) -> "WorkingSet":
+    def around(cls, search: Search, problem: ScaledProblem, fit: Fit) -> "WorkingSet":
         backend = problem.backend
         xp = backend.xp
         more = min(search.route.outsiders, problem.groups // 2)
@@ -40,11 +40,12 @@ class WorkingSet(NamedTuple):
         return cls(xp.concat([own, others], axis=1))
 
     def restricted(
-        self, problem: Problem, groups: Array
+        self, problem: ScaledProblem, groups: Array
     ) -> tuple[UnitSensing, Array, Array | None]:
         """Φ, the fit's (B, W) `groups` and the ridge (B, ·), with this set's numbering."""
-        backend, xp = problem.backend, problem.backend.xp
-        rows, live = rows_in_use(backend, self.groups, problem.group_size)
+        backend = problem.backend
+        xp = problem.backend.xp
+        rows, live = rows_in_use(backend, self.groups, problem.options.group_size)
         columns = xp.where(live.mT, problem.unit.columns(rows), 0.0)
         slots = xp.where(groups >= 0, xp.arange(groups.shape[1], device=backend.device), groups)
         ridge = None
@@ -60,22 +61,26 @@ class WorkingSet(NamedTuple):
             slots < 0, -1, xp.reshape(backend.take_along(self.groups, flat), slots.shape)
         )
 
-    def best_outsider(self, problem: Problem, fit: Fit) -> tuple[Array, Array]:
+    def best_outsider(self, problem: ScaledProblem, fit: Fit) -> tuple[Array, Array]:
         """(B,) each: the gain of the best group that `fit` lacks, and whether it is in this set."""
-        backend, xp, gains = problem.backend, problem.backend.xp, outsider_gains(problem, fit)
+        backend = problem.backend
+        xp = problem.backend.xp
+        gains = outsider_gains(problem, fit)
         best = backend.top_indices(gains, 1)
         gain = backend.take_along(gains, best)[:, 0]
         return gain, xp.any(self.groups == best, axis=1) | (gain <= 0)
 
 
-def outsider_gains(problem: Problem, fit: Fit) -> Array:
+def outsider_gains(problem: ScaledProblem, fit: Fit) -> Array:
     """(B, groups): about what each unchosen group would gain, from products with Φ alone."""
-    backend, xp, size = problem.backend, problem.backend.xp, problem.group_size
+    backend = problem.backend
+    xp = problem.backend.xp
+    size = problem.options.group_size
     sensing = problem.unit.for_search(problem.batch * problem.y.shape[2])
     scale = at_least(backend, fit.misfit, 1e-30)
     residual = cast(backend, fit.residual / per_problem(xp.sqrt(scale)), sensing.dtype)
     correlations = sensing.adjoint(residual)
-    if problem.nonnegative:
+    if problem.options.nonnegative:
         correlations = at_least(backend, correlations, 0.0)
     gains = backend.sum_squares(correlations, -2)
     if problem.unit.is_incoherent.all():
@@ -93,11 +98,12 @@ def outsider_gains(problem: Problem, fit: Fit) -> Array:
     return xp.where(held, 0.0, gains * scale[:, None])
 
 
-def _overlaps(problem: Problem, groups: Array) -> Array:
+def _overlaps(problem: ScaledProblem, groups: Array) -> Array:
     """(B, C, N): the share of each column's energy within the span of the (B, W) `groups`."""
-    backend, xp = problem.backend, problem.backend.xp
+    backend = problem.backend
+    xp = problem.backend.xp
     sensing = problem.unit.for_search(problem.batch * problem.y.shape[2])
-    rows, live = rows_in_use(backend, groups, problem.group_size)
+    rows, live = rows_in_use(backend, groups, problem.options.group_size)
     atoms = problem.unit.columns(rows)
     gram = backend.gram(atoms)
     gram += rounding_ridge(problem) * identity(backend, gram.shape[-1], gram.dtype)
