@@ -103,3 +103,21 @@ def test_no_tensor_is_as_large_as_a_large_matrix(snr_db):
         mmv.solve(phi, y, 10)
     largest = max(event.self_cpu_memory_usage for event in profile.events())
     assert 0 < largest <= phi.nbytes / 2  # a copy in single precision
+
+
+def activity_on_noise(effort):
+    """24 signals that are not sparse, on a Φ of 128×4096 with 8 rows each."""
+    generator = torch.Generator().manual_seed(0)
+    phi = torch.randn(128, 4096, generator=generator)
+    y = torch.randn(24, 128, 1, generator=generator)
+    with count_activity() as activity:
+        mmv.solve(phi, y, 8, effort=effort)
+    return activity
+
+
+def test_greedy_on_noise_is_few_operations():
+    assert activity_on_noise("greedy").operations <= 400
+
+
+def test_the_default_on_noise_waits_seldom():
+    assert activity_on_noise("normal").waits <= 100

@@ -15,7 +15,16 @@ from typing import Any, Protocol
 from mmv_gpu._core.fit import explained_energy, group_grams
 from mmv_gpu._core.rules import Rules, Selection, Start, Thresholds, packed
 from mmv_gpu._core.tableau import Columns
-from mmv_gpu._linalg.arrays import cast, energy, hermitian, identity, padded, per_problem, rows_of
+from mmv_gpu._linalg.arrays import (
+    cast,
+    energy,
+    hermitian,
+    identity,
+    padded,
+    per_problem,
+    real_dtype,
+    rows_of,
+)
 from mmv_gpu._linalg.operations import elementwise, operation
 from mmv_gpu._linalg.whitener import floored_whitener, times
 from mmv_gpu._sensing.base import DenseSensing
@@ -95,6 +104,9 @@ class _Remainder:
         self._basis: Array | None = None  # (B, C, R, M): orthonormal
         self._numbers = backend.xp.arange(columns.blocks.shape[2], device=backend.device)
         self._is_chosen: Array | None = None  # (B, groups)
+        # PyTorch would make a tensor of a plain 0.0 at each use.
+        gain_dtype = real_dtype(backend, sensing.dtype)
+        self._no_gain = backend.xp.zeros((), dtype=gain_dtype, device=backend.device)
         self._ridge = None
         if start.ridge is not None:
             shape = (residual.shape[0], 1, 1, sensing.shape[1])
@@ -108,7 +120,7 @@ class _Remainder:
             backend, self._correlations, self._distances, least, self._nonnegative
         )
         if self._is_chosen is not None:
-            gains = backend.xp.where(self._is_chosen, 0.0, gains)
+            gains = backend.xp.where(self._is_chosen, self._no_gain, gains)
         group = backend.xp.argmax(gains, axis=-1, keepdims=True)
         return group, backend.take_along(gains, group)
 
