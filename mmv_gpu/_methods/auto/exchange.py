@@ -45,8 +45,8 @@ class Precision(NamedTuple):
     least_gain: float  # the share of the misfit that a swap must win
 
 
-SINGLE = Precision(2e-6, 1e-4, 3e-5, 3e-5)
-DOUBLE = Precision(1e-12, 2e-11, 1e-10, 1e-9)
+SINGLE = Precision(ridge=2e-6, least_distance=1e-4, resolution=3e-5, least_gain=3e-5)
+DOUBLE = Precision(ridge=1e-12, least_distance=2e-11, resolution=1e-10, least_gain=1e-9)
 LONG_PASS = DOUBLE._replace(ridge=1e-8, least_distance=2e-7)
 """A path may go past the rank and back without a fresh fit, so it keeps half the digits spare."""
 CLEAR_GAP = 4.0
@@ -56,7 +56,13 @@ _PASSES = 24
 _ROUNDS = 4
 """Of selection, elimination and swaps in a pass; later ones seldom change anything."""
 _WIDEST_ENTRY = 16
-"""Bytes."""
+"""Bytes, of a complex number in double precision."""
+_LEAST_SAVING = 1e-6
+"""Of the cost. A pass that saves less has only moved among equal fits."""
+_ABOVE_THE_FLOOR = 3
+"""A misfit must be so many times what a pass can resolve, for its last moves to be sound."""
+_CLAIM_ERROR = 0.02
+"""The share by which a sound pass may misjudge the misfit of its own rows."""
 
 
 class Pass(NamedTuple):
@@ -84,12 +90,12 @@ def exchange(search: Search, problem: ScaledProblem, how: Pass) -> State:
 
     # A fit under constraints differs from what the pass claims for that reason alone.
     is_trusted = precision is DOUBLE or problem.options.nonnegative
-    first = problem.size if origin is None else origin.misfit
+    first_misfit = problem.size if origin is None else origin.misfit
     is_settled = for_each_problem(
         backend,
         _is_settled,
         (precision.resolution, criterion.target_misfit, is_trusted),
-        (first, found.misfit[:, 0], fit.weakest, fit.misfit),
+        (first_misfit, found.misfit[:, 0], fit.weakest, fit.misfit),
     )
     if working is not None:
         gain, is_within = working.best_outsider(problem, fit)
@@ -98,7 +104,7 @@ def exchange(search: Search, problem: ScaledProblem, how: Pass) -> State:
     if origin is not None:
         fit, saving = cheaper(search, problem, origin._replace(gain=fit.gain), fit)
         if how.double:  # so the next pass would only repeat this one
-            is_settled |= ~(saving > 1e-6)
+            is_settled |= ~(saving > _LEAST_SAVING)
     return judged(search, problem, fit, is_settled)
 
 
@@ -107,7 +113,8 @@ def fit_of(search: Search, problem: ScaledProblem, found: Selection) -> Fit:
     backend = problem.backend
     groups = found.groups[:, 0, :]
     if search.criterion.finds_count:  # most of the slots are then empty
-        groups = groups[:, : max(int(backend.to_host(backend.xp.max(found.counts))), 1)]
+        width = int(backend.to_host(backend.xp.max(found.counts)))
+        groups = groups[:, : max(width, 1)]
     return fitted(problem, groups, found.gain[:, 0])
 
 
@@ -117,16 +124,16 @@ def _is_settled(
     resolution: float,
     target_misfit: float,
     is_trusted: bool,
-    first: Array,
+    first_misfit: Array,
     claimed: Array,
     weakest: Array,
     misfit: Array,
 ) -> Array:
-    """Whether a pass that began at the misfit `first` could tell the moves at its end apart."""
-    floor = resolution * first + target_misfit
-    is_resolved = claimed > 3 * floor
+    """Whether a pass that began at `first_misfit` could tell the moves at its end apart."""
+    floor = resolution * first_misfit + target_misfit
+    is_resolved = claimed > _ABOVE_THE_FLOOR * floor
     if not is_trusted:  # a pass that has lost its digits claims what the fit does not bear out
-        is_resolved &= xp.abs(claimed - misfit) <= 0.02 * misfit + floor
+        is_resolved &= xp.abs(claimed - misfit) <= _CLAIM_ERROR * misfit + floor
     needs_every_row = misfit + weakest > target_misfit
     return xp.where(misfit <= target_misfit, needs_every_row, is_resolved)
 
@@ -286,9 +293,8 @@ def _rules(
     if lookahead is None:
         lookahead = np.maximum(limits.expected_count // 16, least_lookahead)[:, None]
     # A true row often shows only once a few more are in; near the rank any of them would.
-    lookahead = np.minimum(
-        lookahead, np.maximum(limits.max_testable - limits.expected_count, 0)[:, None]
-    )
+    below_the_rank = np.maximum(limits.max_testable - limits.expected_count, 0)
+    lookahead = np.minimum(lookahead, below_the_rank[:, None])
     return Rules(
         max_count=limits.max_count,
         kind=kind,
@@ -302,7 +308,7 @@ def _rules(
         fixed=len(problem.options.include),
         nonnegative=problem.options.nonnegative,
         rounds=_ROUNDS,
-        swaps=50 + 4 * int(limits.max_count.max()),
+        swaps=50 + 4 * int(limits.max_count.max()),  # only a guard against cycling
         path=path,
     )
 
@@ -313,15 +319,20 @@ def exchange_bytes(search: Search, problem: ScaledProblem) -> int:
     route = search.route
     _, channels, signals, m = problem.y.shape
     size = problem.options.group_size
-    rows = int(search.criterion.limits(problem).max_count.max()) * size + 8
+    max_count = int(search.criterion.limits(problem).max_count.max())
+    rows = max_count * size + 8  # with the lookahead
     n = problem.sensing.shape[1]
     entries = 0
     if not problem.unit.is_small:  # each problem may have its own copies of a working set
         working = 2 * rows + route.outsiders * size
         entries = 3 * m * working
-        n = working if rows < route.widest_held * size else n
+        if rows < route.widest_held * size:
+            n = working
     if not is_compiled(backend, stepwise):
-        is_plain = problem.options.group_size == channels == 1 and not problem.options.nonnegative
-        entries += (rows + signals) * (n + rows) * (6 if is_plain else 6 + 3 * signals)
-        entries += (not problem.unit.shared) * m * n
+        # The tableau and its temporaries. Other swaps than plain ones are priced signal by signal.
+        is_plain = size == channels == 1 and not problem.options.nonnegative
+        tables = 6 if is_plain else 6 + 3 * signals
+        entries += tables * (rows + signals) * (n + rows)
+        if not problem.unit.shared:
+            entries += m * n
     return int(channels * entries * item_bytes(backend, problem.y.dtype))

@@ -54,18 +54,23 @@ def row_probabilities(search: Search, problem: ScaledProblem, fit: Fit) -> Array
     _, channels, signals, _ = problem.y.shape
     n = problem.unit.shape[1]
     rows = fit.answer.shape[-1]
-    each = channels * (signals + rows) * (n + rows) * item_bytes(backend, problem.y.dtype)
-    if each > BLOCK_ENTRIES and each > (free := backend.free_memory()):
-        raise MemoryError(
-            f"probability=True needs a table of {each} bytes for {rows} rows of {n}, but "
-            f"{backend.label} has {free} free"
-        )
+    entries = channels * (signals + rows) * (n + rows)
+    table_bytes = entries * item_bytes(backend, problem.y.dtype)
+    if table_bytes > BLOCK_ENTRIES:
+        free = backend.free_memory()
+        if table_bytes > free:
+            raise MemoryError(
+                f"probability=True needs a table of {table_bytes} bytes for {rows} rows of {n}, "
+                f"but {backend.label} has {free} free"
+            )
     parts = []
-    for span in spans(problem.batch, search.monitor.memory // (_TABLES * each)):
+    for span in spans(problem.batch, search.monitor.memory // (_TABLES * table_bytes)):
         some = np.arange(problem.batch)[span]
-        is_whole = len(some) == problem.batch
-        part = (problem, fit) if is_whole else (problem.take(some), taken(backend, fit, some))
-        parts.append(_group_probabilities(search, *part))
+        if len(some) == problem.batch:
+            part = _group_probabilities(search, problem, fit)
+        else:
+            part = _group_probabilities(search, problem.take(some), taken(backend, fit, some))
+        parts.append(part)
     chances = parts[0] if len(parts) == 1 else backend.xp.concat(parts)
     return spread_groups(backend, at_most(backend, chances, 1.0), problem.options.group_size)
 
@@ -78,7 +83,8 @@ def _group_probabilities(search: Search, problem: ScaledProblem, fit: Fit) -> Ar
     assumed = backend.to_host(fit.counts) + 1.0
     chances = _chances(search, problem, fit, assumed)
     found = backend.to_host(backend.xp.sum(chances, axis=1)) + 1.0
-    if (again := np.flatnonzero(found > _FAR_OFF * assumed)).size:
+    again = np.flatnonzero(found > _FAR_OFF * assumed)
+    if again.size:
         better = _chances(search, problem.take(again), taken(backend, fit, again), found[again])
         chances = backend.put(chances, backend.asarray(again), cast(backend, better, chances.dtype))
     return chances
@@ -98,7 +104,8 @@ def _chances(search: Search, problem: ScaledProblem, fit: Fit, count: HostArray)
     groups = slots_of(problem, fit)
     correlations = sensing.adjoint(cast(backend, problem.y, sensing.dtype))
     columns = _unit_columns(sensing, problem.options.group_size, problem.batch * groups.shape[1])
-    on_device = Model(*xp.unstack(upload(backend, np.stack(model)[..., None], correlations)))
+    fields = upload(backend, np.stack(model)[..., None], correlations)  # in one transfer
+    on_device = Model(*xp.unstack(fields))
     shared = Shared(
         size=problem.options.group_size,
         fixed=len(problem.options.include),
@@ -110,7 +117,8 @@ def _chances(search: Search, problem: ScaledProblem, fit: Fit, count: HostArray)
     chances = row_chances(backend, columns, correlations, groups, on_device, shared, pulse)
 
     # An exact fit needs all its rows, also those too small for the table to resolve.
-    if (is_exact := model.may_hide == 0).any():
+    is_exact = model.may_hide == 0
+    if is_exact.any():
         loss_of_a_nat = least_noise * problem.options.group_size / model.signals
         resolution = np.where(is_exact, _RESOLVED_NATS * loss_of_a_nat, 0)
         is_small = fit.used & (fit.losses < upload(backend, resolution[:, None], fit.losses))
@@ -152,7 +160,8 @@ def _model(
     size = problem.options.group_size
     total = energy(backend, problem.y) + problem.outside  # 1, but for the rounding of ‖Y‖
     misfit, counts, spread, total = download(backend, fit.misfit, fit.counts, fit.spread, total)
-    free = np.maximum(true_dimensions(problem)[1].mean(axis=1) - counts * size, 1)
+    _, dimensions = true_dimensions(problem)
+    free = np.maximum(dimensions.mean(axis=1) - counts * size, 1)
     samples = free + counts * size  # even a fit on every dimension needs one to judge it by
     known = criterion.limits(problem).noise
     is_exact = (misfit <= problem.precision**2) & (known == 0)
@@ -160,17 +169,20 @@ def _model(
 
     # Energies, summed over the signals: of the noise in one sample, and of one row of S.
     noise = np.maximum(known, misfit / free)  # rows left out add to even a known noise
-    # Rows too faint to stand out among so many would be noise under another name.
+    # Rows too faint to stand out among so many would be noise under another name. The best of N
+    # columns gains about 2·log N variances more from noise than any one does, over all signals.
     least_power = 1 + 2 * math.log(sizes.groups) / sizes.signals
-    row = np.maximum((1 - samples * noise) / (np.maximum(count, 1) * size), noise * least_power)
+    signal_energy = 1 - samples * noise  # as ‖Y‖ = 1
+    row = signal_energy / (np.maximum(count, 1) * size)
+    row = np.maximum(row, noise * least_power)
     floor = least_ridge * row
 
     share = 1 / signals_per_independent(np, spread, free, sizes)
-    if (
-        problem.options.nonnegative
-    ):  # rows left out add up across the signals, just where rows are sought
+    if problem.options.nonnegative:
+        # Rows left out add up across the signals, just where rows are sought.
         summed = energy(backend, backend.xp.sum(fit.residual, axis=2, keepdims=True))
         share = np.minimum(share, (misfit + 1e-30) / (backend.to_host(summed) + 1e-30))
+    # Half a group on either side keeps the odds finite.
     prior_odds = np.maximum(count - sizes.fixed, 0.5) / np.maximum(sizes.groups - count, 0.5)
     fields = Model(
         power=row / np.maximum(noise, floor),
@@ -190,14 +202,16 @@ def likeliest_rivals(problem: ScaledProblem, rows: Array, chances: Array) -> dic
     """For one problem's doubtful `rows` (1, R): the row left out that is most like and likely."""
     backend = problem.backend
     held = backend.to_host(rows)[0]
-    each = backend.to_host(chances)[0]
+    probability = backend.to_host(chances)[0]
     held = held[held >= 0]
-    doubtful = held[each[held] < DOUBTFUL]
-    others = np.setdiff1d(np.flatnonzero(each > _LEAST_RIVAL), held)
+    doubtful = held[probability[held] < DOUBTFUL]
+    others = np.setdiff1d(np.flatnonzero(probability > _LEAST_RIVAL), held)
     if not (doubtful.size and others.size):
         return {}
-    first, second = (problem.unit.columns(backend.asarray(one[None])) for one in (doubtful, others))
-    overlaps = abs(backend.to_host(first @ hermitian(backend, second))[0]) ** 2
-    likeness = np.maximum(overlaps.mean(axis=0), _CHANCE_OVERLAP)
-    rivals = others[(likeness * each[others]).argmax(axis=1)]
+    doubtful_columns = problem.unit.columns(backend.asarray(doubtful[None]))
+    other_columns = problem.unit.columns(backend.asarray(others[None]))
+    correlations = backend.to_host(doubtful_columns @ hermitian(backend, other_columns))[0]
+    overlaps = (abs(correlations) ** 2).mean(axis=0)  # over the channels
+    likeness = np.maximum(overlaps, _CHANCE_OVERLAP)
+    rivals = others[(likeness * probability[others]).argmax(axis=1)]
     return dict(zip(doubtful.tolist(), rivals.tolist(), strict=True))

@@ -68,26 +68,27 @@ class Restart:
         search: Search,
         steps: Steps,
         rounds: Sequence[int],
-        now: Arrays,
+        iterate: Arrays,
         problem: ScaledProblem,
         best: State | None,
     ) -> State:
-        """The first of the `rounds`, from the iterate `now`; then the others, where still due."""
+        """The first of the `rounds`, from `iterate`; then the others, where still due."""
         backend = problem.backend
         length, *later = rounds
         for _ in range(length):
-            now, residual = steps.step(problem, now)
+            iterate, residual = steps.step(problem, iterate)
             search.count_step(problem, residual)
-        ranking = steps.ranking(now)
+        ranking = steps.ranking(iterate)
         if best is None:
             groups = top_groups(search, problem, ranking.scores, self.spare)
             return try_rows(search, problem, groups)
 
         state = best
         is_futile = _finds_only_noise(search, problem, best, ranking)
-        for wanted, stage in ((is_futile, _refitted), (~is_futile, self._challenged)):
+        for wanted, stage in ((is_futile, _refitted), (~is_futile, self._tried)):
             if wanted.any():
-                scores = backend.take(ranking.scores, backend.asarray(np.flatnonzero(wanted)))
+                places = backend.asarray(np.flatnonzero(wanted))
+                scores = backend.take(ranking.scores, places)
                 state = only_where(wanted, partial(stage, search, scores), problem, state)
 
         is_long = len(self.rounds) - len(later) >= _ROUNDS_UNLESS_CROWDED
@@ -99,12 +100,12 @@ class Restart:
         goes_on = search.affordable(problem, goes_on, later[0])
         if goes_on.any() and not goes_on.all():
             places = backend.asarray(np.flatnonzero(goes_on))
-            now = [backend.take(array, places) for array in now]
-        return only_where(goes_on, partial(self._run, search, steps, later, now), problem, state)
+            iterate = [backend.take(array, places) for array in iterate]
+        later_rounds = partial(self._run, search, steps, later, iterate)
+        return only_where(goes_on, later_rounds, problem, state)
 
-    def _challenged(
-        self, search: Search, scores: Array, problem: ScaledProblem, best: State
-    ) -> State:
+    def _tried(self, search: Search, scores: Array, problem: ScaledProblem, best: State) -> State:
+        """The better of `best` and what the exchange makes of the highest `scores`."""
         groups = top_groups(search, problem, scores, self.spare)
         return better_of(search, problem, best, try_rows(search, problem, groups))
 
@@ -118,7 +119,8 @@ def _finds_only_noise(
     backend = problem.backend
     fit = best.fit
     free = backend.xp.mean(search.criterion.free_samples(problem, fit.counts), axis=1)
-    return backend.to_host(ranking.steady & (ranking.noise * free > _AS_MUCH_NOISE * fit.misfit))
+    is_all_noise = ranking.noise * free > _AS_MUCH_NOISE * fit.misfit
+    return backend.to_host(ranking.steady & is_all_noise)
 
 
 def _refitted(search: Search, scores: Array, problem: ScaledProblem, best: State) -> State:
@@ -130,35 +132,38 @@ def _refitted(search: Search, scores: Array, problem: ScaledProblem, best: State
 def top_groups(search: Search, problem: ScaledProblem, scores: Array, spare: float = 0.0) -> Array:
     """(B, W): the included groups and the best of `scores` (B, groups), with some to `spare`."""
     backend = problem.backend
-    xp = problem.backend.xp
+    xp = backend.xp
     fixed = len(problem.options.include)
     limits = search.criterion.limits(problem)
     counts = limits.max_count
     if problem.sparsity is None or search.effort == "greedy":  # which could never drop the others
         believed = xp.sum(xp.astype(scores > 0, xp.int32), axis=-1)
         counts = np.clip(backend.to_host(believed), fixed, counts)
-    more = np.clip(spare * (limits.max_testable - counts), 0, counts).astype(np.int64)
-    counts = np.minimum(counts + more, problem.groups) - fixed
+    further = spare * (limits.max_testable - counts)
+    further = np.clip(further, 0, counts).astype(np.int64)  # at most as many again
+    counts = np.minimum(counts + further, problem.groups) - fixed
     if fixed:
         is_included = np.isin(np.arange(problem.groups), problem.options.include)
         scores = xp.where(backend.asarray(is_included), -xp.inf, scores)
     ranked = backend.top_indices(scores, max(int(counts.max()), 1))
     places = xp.arange(ranked.shape[1], device=backend.device)
-    return with_included(problem, xp.where(places < backend.asarray(counts[:, None]), ranked, -1))
+    is_taken = places < backend.asarray(counts[:, None])
+    return with_included(problem, xp.where(is_taken, ranked, -1))
 
 
 def try_rows(search: Search, problem: ScaledProblem, groups: Array) -> State:
     """Fit (B, W) `groups` and improve on them: by pursuit if they may be many, else by exchange."""
     backend = problem.backend
-    xp = problem.backend.xp
+    xp = backend.xp
     if not needs_pursuit(search, problem, groups.shape[1]):
         return _exchanged(search, problem, groups)
 
     def with_few_rows(part: ScaledProblem, state: State) -> State:
         groups = slots_of(part, state.fit)
-        order = xp.argsort(xp.astype(groups < 0, xp.int8), axis=1, stable=True)
-        width = max(int(backend.to_host(xp.max(xp.count_nonzero(groups >= 0, axis=1)))), 1)
-        return _exchanged(search, part, backend.take_along(groups, order[:, :width]))
+        used_first = xp.argsort(xp.astype(groups < 0, xp.int8), axis=1, stable=True)
+        counts = xp.count_nonzero(groups >= 0, axis=1)
+        width = max(int(backend.to_host(xp.max(counts))), 1)
+        return _exchanged(search, part, backend.take_along(groups, used_first[:, :width]))
 
     state = pursue(search, problem, groups)
     if search.effort == "greedy":
@@ -171,17 +176,18 @@ def try_rows(search: Search, problem: ScaledProblem, groups: Array) -> State:
 def _exchanged(search: Search, problem: ScaledProblem, groups: Array) -> State:
     """Where the exchange is dear, it runs only if the fit on `groups` is not plainly right."""
     backend = problem.backend
-    xp = problem.backend.xp
+    xp = backend.xp
     criterion = search.criterion
     # Single precision could lose the right rows if they were nearly dependent.
     are_few = 2 * groups.shape[1] * problem.options.group_size <= problem.sensing.shape[0]
     if are_few and search.route.is_incoherent and search.route.exchange_is_quick:
-        return settled(search, problem, exchange(search, problem, Pass(groups[:, None, :])))
+        state = exchange(search, problem, Pass(groups[:, None, :]))
+        return settled(search, problem, state)
     fit = fitted(problem, groups)
-    is_allowed = fit.counts <= criterion.on_device(problem)[0]
-    is_exact = (fit.misfit <= criterion.target_misfit) & (
-        fit.misfit + fit.weakest > criterion.target_misfit
-    )
+    max_count, _, _ = criterion.on_device(problem)
+    is_allowed = fit.counts <= max_count
+    needs_every_row = fit.misfit + fit.weakest > criterion.target_misfit
+    is_exact = (fit.misfit <= criterion.target_misfit) & needs_every_row
     is_settled = is_allowed & is_exact
     # Among incoherent columns one product shows what the exchange could still gain.
     is_telling = search.route.is_incoherent and search.effort != "thorough"
@@ -192,6 +198,7 @@ def _exchanged(search: Search, problem: ScaledProblem, groups: Array) -> State:
             price = criterion.price(problem, fit.counts, fit.misfit)
             is_clear &= (fit.gain < price) & (price < fit.weakest)
         else:
-            is_clear &= fit.counts == criterion.on_device(problem)[0]
+            is_clear &= fit.counts == max_count
         is_settled |= is_allowed & is_clear
-    return settled(search, problem, judged(search, problem, fit, is_settled), double=False)
+    state = judged(search, problem, fit, is_settled)
+    return settled(search, problem, state, double=False)

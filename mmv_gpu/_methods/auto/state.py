@@ -57,11 +57,10 @@ class Search(NamedTuple):
 
     def affordable(self, problem: ScaledProblem, wanted: HostArray, steps: int) -> HostArray:
         """Those of the `wanted` (B,) that can pay for `steps`. The others are interrupted."""
-        at = problem.positions
-        self.interrupted[at] |= wanted & (
-            self.iterations[at] + min(steps, self.budget) > self.budget
-        )
-        return np.asarray(wanted & ~self.interrupted[at])
+        positions = problem.positions
+        needed = self.iterations[positions] + min(steps, self.budget)
+        self.interrupted[positions] |= wanted & (needed > self.budget)
+        return np.asarray(wanted & ~self.interrupted[positions])
 
     def count_step(self, problem: ScaledProblem, residual: Array) -> None:
         """Note one more iteration, which left this `residual`."""
@@ -109,6 +108,7 @@ def joined(backend: Backend, fits: list[Fit]) -> Fit:
 
 
 def _equally_wide(backend: Backend, *fits: Fit) -> list[Fit]:
+    """The `fits`, padded with empty slots and zero signals to one shape."""
     slots = max(fit.groups.shape[1] for fit in fits)
     rows = max(fit.answer.shape[-1] for fit in fits)
     signals = max(fit.residual.shape[2] for fit in fits)
@@ -149,8 +149,8 @@ def blank(problem: ScaledProblem) -> Fit:
     """The fits on the included groups alone."""
     backend = problem.backend
     width = 0 if problem.options.include else 1
-    none = backend.xp.full((problem.batch, width), -1, device=backend.device)
-    return fitted(problem, with_included(problem, none))
+    empty = backend.xp.full((problem.batch, width), -1, device=backend.device)
+    return fitted(problem, with_included(problem, empty))
 
 
 def judged(
@@ -158,17 +158,19 @@ def judged(
 ) -> State:
     """`is_settled` (B,) says where `fit` is a local minimum, if not everywhere."""
     if is_settled is None:
-        is_settled = fit.counts >= 0
+        is_settled = fit.counts >= 0  # all true, on the device
     verdict = verdicts(search.criterion, problem, fit, is_settled, search.route.is_incoherent)
-    if search.effort == "thorough":
+    if search.effort == "thorough":  # every stage is then due, unless the fit is finished
         verdict = np.where(verdict >= CLEAR, np.maximum(verdict, CROWDED), verdict)
     return State(fit, verdict)
 
 
 def cheaper(search: Search, problem: ScaledProblem, old: Fit, new: Fit) -> tuple[Fit, Array]:
     """Each problem's fit of lower cost, or the `new` one in a tie; and the cost that it saves."""
-    before, after = (search.criterion.cost(problem, one.counts, one.misfit) for one in (old, new))
-    return either(problem.backend, after <= before + _TIE, new, old), before - after
+    before = search.criterion.cost(problem, old.counts, old.misfit)
+    after = search.criterion.cost(problem, new.counts, new.misfit)
+    best = either(problem.backend, after <= before + _TIE, new, old)
+    return best, before - after
 
 
 def either(backend: Backend, where: Array, new: Fit, old: Fit) -> Fit:
@@ -176,13 +178,17 @@ def either(backend: Backend, where: Array, new: Fit, old: Fit) -> Fit:
     xp = backend.xp
 
     def chosen(first: Array, second: Array) -> Array:
-        return xp.where(xp.reshape(where, (-1,) + (1,) * (first.ndim - 1)), first, second)
+        shape = (-1,) + (1,) * (first.ndim - 1)
+        return xp.where(xp.reshape(where, shape), first, second)
 
-    return Fit(*map(chosen, *_equally_wide(backend, new, old)))
+    new, old = _equally_wide(backend, new, old)
+    return Fit(*map(chosen, new, old))
 
 
 def better_of(search: Search, problem: ScaledProblem, old: State, new: State) -> State:
-    return judged(search, problem, cheaper(search, problem, old.fit, new.fit)[0])
+    """Each problem's fit of lower cost, judged anew."""
+    best, _ = cheaper(search, problem, old.fit, new.fit)
+    return judged(search, problem, best)
 
 
 def only_where(

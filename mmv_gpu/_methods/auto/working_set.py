@@ -31,10 +31,10 @@ class WorkingSet(NamedTuple):
     def around(cls, search: Search, problem: ScaledProblem, fit: Fit) -> "WorkingSet":
         backend = problem.backend
         xp = backend.xp
-        more = min(search.route.outsiders, problem.groups // 2)
-        more = max(more, fit.groups.shape[1] // 2, 1)
+        outsiders = min(search.route.outsiders, problem.groups // 2)
+        outsiders = max(outsiders, fit.groups.shape[1] // 2, 1)  # so a fit can grow by half
         gains = outsider_gains(problem, fit)
-        ranked = backend.top_indices(gains, min(more, problem.groups))
+        ranked = backend.top_indices(gains, min(outsiders, problem.groups))
         others = xp.where(backend.take_along(gains, ranked) > 0, ranked, -1)
         own = slots_of(problem, fit)
         return cls(xp.concat([own, others], axis=1))
@@ -44,7 +44,7 @@ class WorkingSet(NamedTuple):
     ) -> tuple[UnitSensing, Array, Array | None]:
         """Φ, the fit's (B, W) `groups` and the ridge (B, ·), with this set's numbering."""
         backend = problem.backend
-        xp = problem.backend.xp
+        xp = backend.xp
         rows, live = rows_in_use(backend, self.groups, problem.options.group_size)
         columns = xp.where(live.mT, problem.unit.columns(rows), 0.0)
         slots = xp.where(groups >= 0, xp.arange(groups.shape[1], device=backend.device), groups)
@@ -57,35 +57,39 @@ class WorkingSet(NamedTuple):
         """(B, S, W) places in this set, or −1 → their groups."""
         xp = backend.xp
         flat = xp.reshape(xp.where(slots < 0, 0, slots), (slots.shape[0], -1))
-        return xp.where(
-            slots < 0, -1, xp.reshape(backend.take_along(self.groups, flat), slots.shape)
-        )
+        groups = xp.reshape(backend.take_along(self.groups, flat), slots.shape)
+        return xp.where(slots < 0, -1, groups)
 
     def best_outsider(self, problem: ScaledProblem, fit: Fit) -> tuple[Array, Array]:
         """(B,) each: the gain of the best group that `fit` lacks, and whether it is in this set."""
         backend = problem.backend
-        xp = problem.backend.xp
+        xp = backend.xp
         gains = outsider_gains(problem, fit)
         best = backend.top_indices(gains, 1)
         gain = backend.take_along(gains, best)[:, 0]
-        return gain, xp.any(self.groups == best, axis=1) | (gain <= 0)
+        is_within = xp.any(self.groups == best, axis=1)
+        return gain, is_within | (gain <= 0)
 
 
 def outsider_gains(problem: ScaledProblem, fit: Fit) -> Array:
-    """(B, groups): about what each unchosen group would gain, from products with Φ alone."""
+    """(B, groups): about what each unchosen group would gain, from products with Φ alone.
+
+    A column φ gains ‖φᴴR‖²/d, where R is the residual and d its squared distance from the span of
+    the k chosen columns. A random one has d ≈ 1 − k/M; among coherent columns d is measured.
+    """
     backend = problem.backend
-    xp = problem.backend.xp
+    xp = backend.xp
     size = problem.options.group_size
     sensing = problem.unit.for_search(problem.batch * problem.y.shape[2])
-    scale = at_least(backend, fit.misfit, 1e-30)
+    scale = at_least(backend, fit.misfit, 1e-30)  # a unit residual cannot underflow
     residual = cast(backend, fit.residual / per_problem(xp.sqrt(scale)), sensing.dtype)
     correlations = sensing.adjoint(residual)
     if problem.options.nonnegative:
         correlations = at_least(backend, correlations, 0.0)
     gains = backend.sum_squares(correlations, -2)
     if problem.unit.is_incoherent.all():
-        taken = xp.astype(fit.counts, gains.dtype) * size / (sensing.shape[0] + 1)
-        distances = 1 - taken[:, None, None]
+        overlap = xp.astype(fit.counts, gains.dtype) * size / (sensing.shape[0] + 1)
+        distances = 1 - overlap[:, None, None]
     else:
         least = _LEAST_DISTANCE if problem.unit.has_gram else LEAST_ESTIMATED_DISTANCE
         distances = at_least(backend, xp.abs(1 - _overlaps(problem, fit.groups)), least)
@@ -93,21 +97,22 @@ def outsider_gains(problem: ScaledProblem, fit: Fit) -> Array:
         distances = distances + cast(backend, problem.ridge, gains.dtype)
     gains = gains / distances
     slots = slots_of(problem, fit)
-    held = scatter(backend, slots >= 0, slots, slots >= 0, problem.groups)
+    is_held = scatter(backend, slots >= 0, slots, slots >= 0, problem.groups)
     gains = cast(backend, sum_groups(backend, gains, size), scale.dtype)
-    return xp.where(held, 0.0, gains * scale[:, None])
+    return xp.where(is_held, 0.0, gains * scale[:, None])
 
 
 def _overlaps(problem: ScaledProblem, groups: Array) -> Array:
     """(B, C, N): the share of each column's energy within the span of the (B, W) `groups`."""
     backend = problem.backend
-    xp = problem.backend.xp
+    xp = backend.xp
     sensing = problem.unit.for_search(problem.batch * problem.y.shape[2])
     rows, live = rows_in_use(backend, groups, problem.options.group_size)
     atoms = problem.unit.columns(rows)
     gram = backend.gram(atoms)
     gram += rounding_ridge(problem) * identity(backend, gram.shape[-1], gram.dtype)
-    basis = backend.inverse_cholesky(masked_gram(backend, gram, live[:, :, 0, :])) @ atoms
+    whitener = backend.inverse_cholesky(masked_gram(backend, gram, live[:, :, 0, :]))
+    basis = whitener @ atoms  # orthonormal
     basis = cast(backend, xp.where(live.mT, basis, 0.0), sensing.dtype)
     step = BLOCK_ENTRIES // (problem.batch * basis.shape[1] * sensing.shape[1])
     parts = (sensing.adjoint(basis[:, :, span, :]) for span in spans(basis.shape[2], step))
