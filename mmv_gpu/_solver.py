@@ -1,4 +1,4 @@
-"""The public doors: `solve`, `solve_jsm2`, `solve_path` and `Solver`."""
+"""The main public entry points: `solve`, `solve_jsm2`, `solve_path` and `Solver`."""
 
 from functools import cached_property
 from typing import Any
@@ -50,8 +50,8 @@ def solve(
         phi: (M, N), shared by a batch, or (..., M, N) with batch axes that broadcast against those
             of `y`; real or complex, wide or tall. A sparse matrix also serves, or an operator with
             `shape`, `dtype`, `matvec` and `rmatvec`.
-        y: (M,), (M, J) or (..., M, J). The solution is (N,), (N, J) or (..., N, J). The masked
-            entries of a masked array are missing.
+        y: (M,), (M, J) or (..., M, J), with any number of leading batch axes. The solution is
+            (N,), (N, J) or (..., N, J). The masked entries of a masked array are missing.
         sparsity: The most nonzero rows: one number, one per problem, or None to find it.
             "dominant" finds only the rows that stand out from the model's own error.
         method: "auto"; "admm", the published algorithm; or a rival: "somp", "sniht", "mfocuss",
@@ -83,8 +83,10 @@ def solve(
         history: Keep per-iteration records in `Result.history`.
         probability: Give each row's chance of being nonzero in `Result.probability`.
         memory_limit: Bytes of working memory for a batch; by default half of what is free.
-        **settings: The method's own: effort="fast", "normal" or "thorough" for "auto"; rho, p and
-            seed for "admm". One that the method does not take is an error.
+        **settings: The method's own; one that it does not take is an error. "admm" takes `rho`, `p`
+            and `seed`. "auto" takes `effort`: "greedy" is forward selection alone, "fast" also
+            swaps rows, "normal" (the default) searches doubtful fits for as long as that pays,
+            and "thorough" searches every inexact fit, whatever the batch.
 
     Returns:
         A `Result` whose arrays are in the library and on the device that `y` came in. With
@@ -125,10 +127,11 @@ def solve_path(
     backend: str | None = None,
     **options: Any,
 ) -> Result:
-    """The best fit at every count, for little more than the cost of the largest.
+    """The best fit at every count up to `max_sparsity`.
 
     `y` is one problem, (M,) or (M, J). The result is a batch of `max_sparsity` fits: entry i has at
-    most i + 1 rows, or else just those of `include`. The other arguments are those of `solve`.
+    most i + 1 rows, or just those of `include` if they are more. The other arguments are those of
+    `solve`, except `noise_std` and `probability`.
     """
     return _job(phi, y, max_sparsity, device, backend, options, path=True).run()
 
@@ -156,11 +159,14 @@ def _job(
 class Solver:
     """Moves `phi` to the device once, and keeps its factors and plans from one solve to the next.
 
-    The arguments are those of `solve`. A `phi` of more than about four million entries, or an
-    operator, is not copied: leave it unchanged while the solver is in use. A solve warns if it
-    sees that `phi` was changed in place. A pickled solver holds `phi` and where to work, but no
-    factors. `phi` may have NaN or masked entries: each solve checks that their rows have weight
-    zero. Threads may share a solver.
+    `phi`, `device` and `backend` are as for `mmv_gpu.solve`, so `phi` may have leading batch axes.
+    The method `solve` takes all the other arguments, such as `effort="greedy"`, `shrink=True`, or
+    the last `Result` as `start`. Threads may share a solver.
+
+    A `phi` of more than about four million entries, or an operator, is not copied: leave it
+    unchanged while the solver is in use. A solve warns if it sees that `phi` was changed in place.
+    `phi` may have NaN or masked entries: each solve checks that their rows have weight zero. A
+    pickled solver holds `phi` and where to work, but no factors.
     """
 
     @untraced
@@ -191,7 +197,11 @@ class Solver:
 
     @untraced
     def solve(self, y: Array, sparsity: Array | int | str | None = None, **options: Any) -> Result:
-        """Solve for `y`, (M,), (M, J) or (..., M, J), with the keywords of `mmv_gpu.solve`."""
+        """Solve for `y`, which is (M,), (M, J), or (..., M, J) with any leading batch axes.
+
+        The keywords and the result are those of `mmv_gpu.solve`, except `device` and `backend`.
+        To follow a signal from frame to frame, pass the last `Result` as `start`.
+        """
         for name in self._placement:
             if name in options:
                 raise TypeError(f"{name} is fixed with phi: pass it to Solver(...)")
