@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from mmv_gpu._core.columns import Columns
 from mmv_gpu._core.forward import forward_selection
 from mmv_gpu._core.rules import Rules, Selection, Start
 from mmv_gpu._core.stepwise import stepwise
-from mmv_gpu._core.tableau import Columns
 from mmv_gpu._devices import home_of, load_adapter
 from mmv_gpu._linalg.operations import is_compiled
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mmv_gpu._core.columns import Columns
 from mmv_gpu._core.forward import forward_selection
 from mmv_gpu._core.rules import Rules, Start
 from mmv_gpu._core.stepwise import stepwise
-from mmv_gpu._core.tableau import Columns
 from mmv_gpu.backend import Backend
 
 from .examples import Example, unit_rows

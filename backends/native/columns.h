@@ -1,4 +1,4 @@
-// Unit columns as the exchange sees them, as in mmv_gpu/_core/tableau.py, and their correlations.
+// Unit columns as the exchange sees them, as in mmv_gpu/_core/columns.py, and their correlations.
 #pragma once
 
 #include "explained_energy.h"

@@ -148,7 +148,8 @@ def _by_eigenvectors(
     rounding = max(rounding, -least)  # which will have moved other zeros about as far up
     is_kept = values > _NULL_MARGIN * rounding
     if samples is not None:
-        if (rank := np.count_nonzero(values > worst)) > samples:
+        rank = np.count_nonzero(values > worst)
+        if rank > samples:
             raise ValueError(
                 f"samples is {samples}, but gram has rank {rank} or more; samples is the number of "
                 "rows of Φ that were summed"

@@ -184,7 +184,8 @@ def doubtful_blocks(given: Input) -> list[slice]:
 
 def check_finite(given: Input, needed: Callable[[], HostArray] | None = None) -> None:
     """Name the first NaN or infinity; with `needed`, the first where its boolean array holds."""
-    if not (blocks := doubtful_blocks(given)):
+    blocks = doubtful_blocks(given)
+    if not blocks:
         return
     rule = finite_rule(needed)
     is_spared = np.broadcast_to(False if needed is None else ~needed(), given.shape)

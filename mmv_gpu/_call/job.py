@@ -102,7 +102,8 @@ class Job:
         threaded = not (shares_cores or self._matrices.is_operator)
         if threaded and self._request.y.home.label == "cpu":
             upload = phi.m * plan.shapes.columns * item_bytes(backend, plan.dtype)
-            if overlapping := plan_overlap(backend, self._batch, each, memory, upload):
+            overlapping = plan_overlap(backend, self._batch, each, memory, upload)
+            if overlapping is not None:
                 return overlapping
         return plan_pieces(
             backend, self._batch, each, memory, phi.m * phi.n, plan.method.cpu_piece_bytes, threaded

@@ -42,7 +42,8 @@ def warn_of_labels(tables: Mapping[str, list[Any]]) -> None:
         if meaning == "measurement" and len(tables.get("noise_cov", ())) == 2:
             indices["noise_cov.columns"] = tables["noise_cov"][1]
         for first, second in combinations(indices, 2):
-            if moved := _first_moved(indices[first], indices[second]):
+            moved = _first_moved(indices[first], indices[second])
+            if moved:
                 label, here, there = moved
                 warn_caller(
                     f"{first} and {second} are in different orders: the {meaning} labelled "

@@ -81,11 +81,13 @@ class Matrices:
     def _read_dense(self, phi: Any, jsm2: bool, lasting: bool) -> None:
         """Sets `shape`, and `input`, which has one batch axis if Φ is a stack."""
         given = read_with_gaps("phis" if jsm2 else "phi", phi)
-        self.shape = shape = PhiShape(given.shape, jsm2)
-        if shape.is_stack and (repeats := repeating_axes(given.array, len(shape.batch_shape))):
-            self.shape = shape = PhiShape(given.shape, jsm2, repeats)
+        shape = PhiShape(given.shape, jsm2)
+        repeats = repeating_axes(given.array, len(shape.batch_shape)) if shape.is_stack else ()
+        if repeats:
+            shape = PhiShape(given.shape, jsm2, repeats)
             distinct = (*map(slice, shape.distinct_shape), ...)
             given = given._replace(array=given.array[distinct])
+        self.shape = shape
         entries = shape.channels * shape.m * shape.n
         if entries > BLOCK_ENTRIES:
             _check_fits(given, entries)

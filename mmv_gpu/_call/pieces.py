@@ -43,8 +43,9 @@ def plan_pieces(
     small = phi_entries < _ENTRIES_OF_A_LARGE_PHI
     threads = max(min(backend.host_threads(), worthwhile), 1) if threadsafe and small else 1
     memory //= threads
-    room = min(memory, cpu_piece_bytes) if backend.label == "cpu" and small else memory
-    rounds = math.ceil(batch / (threads * max(room // bytes_each, 1)))
+    piece_bytes = min(memory, cpu_piece_bytes) if backend.label == "cpu" and small else memory
+    largest_piece = max(piece_bytes // bytes_each, 1)
+    rounds = math.ceil(batch / (threads * largest_piece))
     return Cut(math.ceil(batch / (rounds * threads)), threads, memory)
 
 

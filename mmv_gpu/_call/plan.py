@@ -75,7 +75,8 @@ class CallPlan(Plan):
             raise ValueError("sum_to_one=True needs nonnegative=True")
 
         self.most_groups = self._most_groups(matrices)
-        if (included := len(self.options.include)) > self.most_groups:
+        included = len(self.options.include)
+        if included > self.most_groups:
             raise ValueError(
                 f"include has {included} entries, but phi can fit at most {self.most_groups}"
             )
@@ -112,7 +113,8 @@ class CallPlan(Plan):
         }
         features = self.options.features | {name for name in arguments if arguments[name]}
         self.method.check_call(features, self.settings, signature.has_sparsity or None)
-        if self.options.probability and (unfit := sorted(features & _WITHOUT_PROBABILITY.keys())):
+        unfit = sorted(features & _WITHOUT_PROBABILITY.keys())
+        if self.options.probability and unfit:
             raise ValueError(f"probability=True is not available {_WITHOUT_PROBABILITY[unfit[0]]}")
         if "max_iter" in self.settings:
             self.settings["max_iter"] = whole_number("max_iter", self.settings["max_iter"], 1)

@@ -157,8 +157,8 @@ class Problems:
         """Methods rely on as many rows as the columns that they are asked for."""
         options = self._plan.options
         sparsity = self._request.sparsity
-        most = 0 if sparsity is None else int(sparsity.max())
-        return max(most, len(options.include), 1) * options.group_size
+        max_count = 0 if sparsity is None else int(sparsity.max())
+        return max(max_count, len(options.include), 1) * options.group_size
 
     def _heights(self, whitening: Whitening, part: Part) -> HostArray:
         """(B or 1,): equal for the problems that can be solved together.

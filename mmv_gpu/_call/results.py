@@ -116,7 +116,10 @@ class BatchResult:
         """For one row of each problem, which is the least that a result holds."""
         row = item_bytes(self._source, self._plan.result_dtype) * self._plan.shapes.columns
         needed = self.batch * (32 + row)
-        if needed > _BYTES_WORTH_A_LOOK and needed > (free := self._home.free_memory()):
+        if needed <= _BYTES_WORTH_A_LOOK:
+            return
+        free = self._home.free_memory()
+        if needed > free:
             raise MemoryError(
                 f"the result of {self.batch} problems needs at least {needed} bytes, but "
                 f"{self._home.label} has {free} free; solve the batch in parts"

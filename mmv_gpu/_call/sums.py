@@ -199,7 +199,8 @@ def _squared_norms(stack: HostArray) -> HostArray:
 
 
 def _with_height(stack: HostArray, height: int) -> HostArray:
-    if (more := height - stack.shape[-2]) == 0:
+    more = height - stack.shape[-2]
+    if more == 0:
         return stack
     return np.pad(stack, [(0, 0)] * (stack.ndim - 2) + [(0, more), (0, 0)])
 

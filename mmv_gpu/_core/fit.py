@@ -27,10 +27,12 @@ from mmv_gpu._linalg.whitener import floored_whitener
 from mmv_gpu._sensing.unit import UnitSensing
 from mmv_gpu.backend import Array, Backend
 
-_PLAIN_INFLATION = 20
+_MILD_INFLATION = 20
 """The largest diagonal entry of an inverse Gram matrix that costs a fit about one digit."""
 _BATCH_FOR_MIXED_PRECISION = 16
 """From here on a GPU's time goes to arithmetic, which is dear in double precision."""
+_PIVOT_MARGIN = 64
+"""A dependent column's pivot is the rounding ridge times 1 + ‖its coefficients on the others‖²."""
 
 
 class Fit(NamedTuple):
@@ -65,7 +67,7 @@ class Terms(NamedTuple):
     @property
     def least_pivot(self) -> float:
         """A column whose squared distance from the earlier ones is less is left out."""
-        return 64 * self.rounding
+        return _PIVOT_MARGIN * self.rounding
 
 
 def fit_rows(problem: ScaledProblem, groups: Array, *, measures_spread: bool = False) -> Fit:
@@ -75,10 +77,11 @@ def fit_rows(problem: ScaledProblem, groups: Array, *, measures_spread: bool = F
     fit, unlike a search, each problem may have a ridge of its own: (B, N).
     """
     backend = problem.backend
-    xp = problem.backend.xp
+    xp = backend.xp
     size = problem.options.group_size
     if is_matrix_free(problem, groups.shape[1]):
-        return fit_matrix_free(problem, groups, None, Effort())[0]
+        fit, _, _ = fit_matrix_free(problem, groups, None, Effort())
+        return fit
     terms = _terms(problem, measures_spread)
     fields, blocks = least_squares(backend, problem.unit, problem.y, groups, terms)
     fit = Fit(*fields)
@@ -108,26 +111,32 @@ def fit_matrix_free(
     """`fit_rows` from a `guess` or from zero; each group's gain; and which (B,) fits finished.
 
     Losses and gains take every column to be as far from the others' span as a random one is.
+    Beside k columns of M entries, that is a squared distance of about 1 − k/M.
     """
     backend = problem.backend
-    xp = problem.backend.xp
+    xp = backend.xp
     size = problem.options.group_size
     rows, live = rows_in_use(backend, groups, size)
     ridge = ridge_at(backend, problem.ridge, rows)
-    answer, residual, pulls, solved = conjugate_fit(problem, rows, live, ridge, guess, effort)
-    held = scatter(backend, groups >= 0, groups, groups >= 0, problem.groups)
-    taken = xp.sum(xp.astype(held, problem.size.dtype), axis=1, keepdims=True) * size
-    distances = 1 - taken / (problem.sensing.shape[0] + 1)
-    distances = distances + (0 if problem.ridge is None else problem.ridge[..., ::size])
-    distances = xp.broadcast_to(distances, held.shape)
+    answer, residual, correlations, solved = conjugate_fit(
+        problem, rows, live, ridge, guess, effort
+    )
+    is_held = scatter(backend, groups >= 0, groups, groups >= 0, problem.groups)
+    held_rows = xp.sum(xp.astype(is_held, problem.size.dtype), axis=1, keepdims=True) * size
+    distances = 1 - held_rows / (problem.sensing.shape[0] + 1)
+    if problem.ridge is not None:
+        distances = distances + problem.ridge[..., ::size]
+    distances = xp.broadcast_to(distances, is_held.shape)
 
-    pulls = at_least(backend, pulls, 0.0) if problem.options.nonnegative else pulls
-    gains = xp.where(held, 0.0, row_scores(backend, pulls, size) / distances)
-    own = backend.take_along(distances, xp.where(groups < 0, 0, groups))
-    blocks = identity(backend, size, own.dtype) / own[:, None, :, None, None]
+    if problem.options.nonnegative:
+        correlations = at_least(backend, correlations, 0.0)
+    gains = xp.where(is_held, 0.0, row_scores(backend, correlations, size) / distances)
+    own_distances = backend.take_along(distances, xp.where(groups < 0, 0, groups))
+    blocks = identity(backend, size, own_distances.dtype) / own_distances[:, None, :, None, None]
     if problem.options.nonnegative:
         groups = xp.where(row_scores(backend, answer, size) > 0, groups, -1)
-    fit = _measured(backend, groups, answer, residual, blocks, _terms(problem, True))
+    terms = _terms(problem, measures_spread=True)
+    fit = _measured(backend, groups, answer, residual, blocks, terms)
     return fit._replace(gain=xp.max(gains, axis=1)), gains, solved
 
 
@@ -155,6 +164,8 @@ def least_squares(
     """Ridge regression of `y` on the (B, W) `groups`.
 
     Gives the fields of a `Fit`, and the inverse Gram matrix's diagonal blocks (B, C, W, g, g).
+    It solves the normal equations. With the Gram matrix as LLᴴ, the `whitener` is L⁻¹, and the
+    square of L's i-th diagonal entry is column i's squared distance from the earlier ones.
     """
     xp = backend.xp
     size = terms.size
@@ -162,8 +173,12 @@ def least_squares(
     live = live[:, :, 0, :]
     atoms = unit.columns(rows)
     ridge = ridge_at(backend, terms.ridge, rows)
-    factored, whitener, refinements = _plain_factor(unit, atoms, live, ridge) or (atoms, None, 1)
-    if whitener is None:
+    factor = _well_conditioned_factor(unit, atoms, live, ridge)
+    if factor is not None:
+        factored, whitener, refinements = factor
+    else:
+        factored = atoms
+        refinements = 1
         shift = (ridge + terms.rounding) * identity(backend, rows.shape[1], y.dtype)
         gram = backend.gram(atoms) + shift
         whitener = backend.inverse_cholesky(masked_gram(backend, gram, live))
@@ -175,30 +190,36 @@ def least_squares(
             groups = xp.where(used, groups, -1)
 
     def correction(columns: Array, residual: Array, coefficients: Array | None = None) -> Array:
-        pull = cast(backend, residual, columns.dtype) @ hermitian(backend, columns)
+        descent = cast(backend, residual, columns.dtype) @ hermitian(backend, columns)
         if terms.ridge is not None and coefficients is not None:
-            pull -= cast(backend, ridge * coefficients, pull.dtype)
-        pull = xp.where(live[..., None, :], cast(backend, pull, whitener.dtype), 0.0)
-        return cast(backend, pull @ hermitian(backend, whitener) @ whitener, y.dtype)
+            descent -= cast(backend, ridge * coefficients, descent.dtype)
+        descent = xp.where(live[..., None, :], cast(backend, descent, whitener.dtype), 0.0)
+        return cast(backend, descent @ hermitian(backend, whitener) @ whitener, y.dtype)
 
     coefficients = correction(factored, y)
     # Refinement removes the bias of `rounding`, and the loss from squaring the condition number.
     # The last needs the exact columns, or their rounding times the residual would remain.
-    for later in reversed(range(refinements)):
-        columns = factored if later else atoms
+    for refinement in range(1, refinements + 1):
+        columns = atoms if refinement == refinements else factored
         coefficients += correction(columns, y - coefficients @ atoms, coefficients)
     blocks = cast(backend, group_grams(backend, whitener, size), y.dtype)
-    return _measured(backend, groups, coefficients, y - coefficients @ atoms, blocks, terms), blocks
+    residual = y - coefficients @ atoms
+    return _measured(backend, groups, coefficients, residual, blocks, terms), blocks
 
 
 def _measured(
     backend: Backend, groups: Array, answer: Array, residual: Array, blocks: Array, terms: Terms
 ) -> Fit:
+    """Without a group whose values are X, the misfit rises by tr(X·H⁻¹·Xᴴ) for its block H.
+
+    Those `blocks` are on the diagonal of the inverse Gram matrix. For one row the rise is ‖x‖²/h.
+    """
     xp = backend.xp
     used = groups >= 0
     misfit = energy(backend, residual) + terms.outside
     if terms.ridge is not None:
-        ridge = ridge_at(backend, terms.ridge, rows_in_use(backend, groups, terms.size)[0])
+        rows, _ = rows_in_use(backend, groups, terms.size)
+        ridge = ridge_at(backend, terms.ridge, rows)
         misfit += energy(backend, xp.sqrt(ridge) * answer)
     may_leave = used & (xp.arange(groups.shape[1], device=backend.device) >= terms.fixed)
     losses = xp.where(may_leave, explained_energy(backend, answer, blocks, 1e-30), 0.0)
@@ -215,21 +236,25 @@ def _measured(
     )
 
 
-def _plain_factor(
+def _well_conditioned_factor(
     unit: UnitSensing, atoms: Array, live: Array, ridge: Array | float
 ) -> tuple[Array, Array, int] | None:
     """For columns far from dependent: the copy factored, its whitener, and the refinements due."""
     backend = unit.backend
     batch, _, width, m = atoms.shape
-    if not (backend.has_double and 4 * width <= 3 * m and unit.shared and unit.is_incoherent[0]):
+    is_narrow = 4 * width <= 3 * m  # nearer to square, even random columns are ill conditioned
+    if not (backend.has_double and is_narrow and unit.shared and unit.is_incoherent[0]):
         return None
     is_mixed = backend.label != "cpu" and batch >= _BATCH_FOR_MIXED_PRECISION
     dtype = dtype_for(backend, double=not is_mixed, complex_=is_complex(backend, atoms.dtype))
     atoms = cast(backend, atoms, dtype)
     gram = backend.gram(atoms) + cast(backend, ridge * identity(backend, width, dtype), dtype)
     whitener = backend.inverse_cholesky(masked_gram(backend, gram, live))
-    is_plain = backend.xp.all(backend.sum_squares(whitener, -2) < _PLAIN_INFLATION)
-    return (atoms, whitener, 2 * is_mixed) if backend.to_host(is_plain) else None
+    inflations = backend.sum_squares(whitener, -2)
+    if not backend.to_host(backend.xp.all(inflations < _MILD_INFLATION)):
+        return None
+    refinements = 2 if is_mixed else 0  # each gains the digits of single precision
+    return atoms, whitener, refinements
 
 
 def masked_gram(backend: Backend, gram: Array, live: Array) -> Array:
@@ -239,9 +264,12 @@ def masked_gram(backend: Backend, gram: Array, live: Array) -> Array:
 
 
 def rounding_ridge(problem: ScaledProblem) -> float:
-    """What keeps the Gram matrix of unit columns positive definite in spite of rounding."""
-    rows = min(max(problem.sensing.shape[0], 16), 1000)
-    return 4 * rows * epsilon(problem.backend, problem.y.dtype)
+    """What keeps the Gram matrix of unit columns positive definite in spite of rounding.
+
+    An entry sums M products, and errs by up to M roundings. Long sums stay far below that bound.
+    """
+    roundings = min(max(problem.sensing.shape[0], 16), 1000)
+    return 4 * roundings * epsilon(problem.backend, problem.y.dtype)
 
 
 def in_groups(backend: Backend, signals: Array, group_size: int) -> Array:

@@ -12,9 +12,9 @@ no inner product with another column.
 from collections.abc import Callable
 from typing import Any, Protocol
 
+from mmv_gpu._core.columns import Columns
 from mmv_gpu._core.fit import explained_energy, group_grams
 from mmv_gpu._core.rules import Rules, Selection, Start, Thresholds, packed
-from mmv_gpu._core.tableau import Columns
 from mmv_gpu._linalg.arrays import (
     cast,
     energy,

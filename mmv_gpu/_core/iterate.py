@@ -12,6 +12,7 @@ from mmv_gpu._linalg.operations import elementwise, operation
 from mmv_gpu.backend import Array
 
 CHECK_EVERY = 10
+"""Iterations between the host's looks at the stop rule, each of which waits for the device."""
 
 
 class Advance(NamedTuple, Generic[Record]):
@@ -40,7 +41,7 @@ def iterate(
     for those left.
     """
     backend = problem.backend
-    xp = problem.backend.xp
+    xp = backend.xp
     answers = problem.zeros()
     iterations = np.zeros(problem.batch, int)
     stopped = backend.to_host(problem.size == 0).copy()
@@ -69,7 +70,8 @@ def iterate(
             if monitor.recording:
                 monitor.record(part.positions, **records())
         answers = backend.put(answers, backend.asarray(part.positions), latched)
-        steps, still_running = download(backend, counts, running)[:, :, 0, 0, 0]
+        on_host = download(backend, counts, running)
+        steps, still_running = on_host[:, :, 0, 0, 0]
         keep = still_running > 0
         iterations[part.positions] += steps.astype(int)
         stopped[part.positions] = ~keep
@@ -84,4 +86,5 @@ def latch(
 ) -> tuple[Array, Array, Array]:
     """Take the `signals` of the problems that were still running, and count their iteration."""
     latched = signals if latched is None else xp.where(running, signals, latched)
-    return latched, counts + xp.astype(running, xp.float32), running & ~stops
+    counts = counts + xp.astype(running, xp.float32)
+    return latched, counts, running & ~stops

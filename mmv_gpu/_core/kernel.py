@@ -41,9 +41,10 @@ def admm_step(
     relaxation: Relaxation | None = None,
 ) -> tuple[Iterate, Array]:
     """From B, the `projected` V, to the next iterate; and Y − ΦB. `penalty` is c."""
-    (v, following), residual = admm_correction(sensing, y, u, projected, penalty, relaxation)
+    correction, residual = admm_correction(sensing, y, u, projected, penalty, relaxation)
+    v = correction.v
     v += projected.signals
-    return Iterate(v, following), residual
+    return Iterate(v, correction.u), residual
 
 
 def admm_correction(
@@ -60,25 +61,27 @@ def admm_correction(
     image = sensing.forward(sparse) if mask is None else sensing.forward_sparse(sparse, mask, width)
     if relaxation is None:
         residual, right = _right_side(backend, y, image, u, penalty)
-        following, reflected = _multipliers(backend, u, sensing.factor(penalty)(right))
-        return Iterate(sensing.adjoint(reflected), following), residual
+        next_u, reflected = _multipliers(backend, u, sensing.factor(penalty)(right))
+        return Iterate(sensing.adjoint(reflected), next_u), residual
     memory, gain, whitened = relaxation
     residual = y - image
     change = sensing.factor(penalty)(residual) if whitened else residual
-    following = _relaxed_multiplier(backend, u, change, memory, gain)
-    return Iterate(sensing.adjoint(following), following), residual
+    next_u = _relaxed_multiplier(backend, u, change, memory, gain)
+    return Iterate(sensing.adjoint(next_u), next_u), residual
 
 
 @elementwise
 def _right_side(xp: Any, y: Array, image: Array, u: Array, penalty: float) -> tuple[Array, Array]:
+    """Y − ΦB, and Y − ΦB + c·u."""
     residual = y - image
     return residual, residual + penalty * u
 
 
 @elementwise
 def _multipliers(xp: Any, u: Array, change: Array) -> tuple[Array, Array]:
-    following = u - change
-    return following, u - 2 * following
+    """u', and u − 2u'."""
+    next_u = u - change
+    return next_u, u - 2 * next_u
 
 
 @elementwise

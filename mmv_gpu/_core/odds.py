@@ -139,11 +139,11 @@ def _odds_of_like_groups(backend: Backend, columns: UnitColumns, odds: Array) ->
     matrices, channels, count, size, _ = columns.blocks.shape
     odds = xp.where(odds > _LEAST_ODDS, odds, 0.0)
     for_each_phi = xp.max(odds, axis=0, keepdims=True) if matrices == 1 else odds
-    most = int(backend.to_host(xp.max(xp.count_nonzero(for_each_phi, axis=1))))
-    likeliest = backend.top_indices(for_each_phi, max(most, 1))
+    contenders = int(backend.to_host(xp.max(xp.count_nonzero(for_each_phi, axis=1))))
+    likeliest = backend.top_indices(for_each_phi, max(contenders, 1))
     everyone = xp.arange(count, device=backend.device)
     total = xp.zeros_like(odds)
-    for span in spans(most, BLOCK_ENTRIES // (matrices * channels * count * size**2)):
+    for span in spans(contenders, BLOCK_ENTRIES // (matrices * channels * count * size**2)):
         some = likeliest[:, span]
         products = columns.gram_rows(backend, rows_of(backend, some, size))
         is_like = overlaps(backend, products, size) > _LEAST_OVERLAP
@@ -166,7 +166,8 @@ def _share_of_missing(xp: Any, odds: Array, crowd: Array, missing: Array) -> Arr
     of which the group has the share odds / w.
     """
     total = 1 + crowd
-    root = xp.sqrt(xp.abs(1 - 4 * crowd / total / total / xp.where(missing > 1, missing, 1.0)))
+    places = xp.where(missing > 1, missing, 1.0)
+    root = xp.sqrt(xp.abs(1 - 4 * crowd / total / total / places))
     return 2 * odds / (total + total * root)
 
 
@@ -255,9 +256,8 @@ def _in_no_slot(
     """
     xp = backend.xp
     width = slots.groups.shape[1]
-    one_hot = backend.take(
-        identity(backend, width, in_slot.dtype), xp.reshape(slots.nearest, (-1,))
-    )
+    eye = identity(backend, width, in_slot.dtype)
+    one_hot = backend.take(eye, xp.reshape(slots.nearest, (-1,)))
     one_hot = xp.reshape(one_hot, (*slots.nearest.shape, width))
 
     def of_nearest(of_slots: Array) -> Array:

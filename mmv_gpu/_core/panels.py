@@ -13,9 +13,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mmv_gpu._core.columns import Columns
 from mmv_gpu._core.rules import Rules, Selection, Start, packed
 from mmv_gpu._core.stepwise import stepwise, tableau_at
-from mmv_gpu._core.tableau import Columns, Tableau
+from mmv_gpu._core.tableau import Tableau
 from mmv_gpu._linalg.arrays import HostArray, identity
 from mmv_gpu.backend import Array, Backend
 
@@ -89,13 +90,15 @@ def _to_a_minimum(
     max_count = int(rules.max_count[0])
 
     # Rounds that only add, as long as all their rows are worthwhile.
-    while (count := _count(tableau)) < max_count:
+    count = _count(tableau)
+    while count < max_count:
         wanted = min(count + panel_rows, max_count)
         if wanted > tableau.groups.shape[1]:  # each growth copies the table
             tableau.reserve(min(2 * wanted, max_count))
         others = _best(backend, tableau.addition_gains(), _CANDIDATES * panel_rows)
         _round(tableau, others[:0], others, wanted, rules._replace(swaps=0), pulse)
-        if _count(tableau) < wanted:
+        count = _count(tableau)
+        if count < wanted:
             break
 
     def exchange(slots: HostArray, others: HostArray, rules: Rules) -> int:

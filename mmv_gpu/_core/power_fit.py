@@ -141,9 +141,9 @@ def _scoring_step(backend: Backend, at: _Point, is_free: Array, floor: Array) ->
     """
     xp = backend.xp
     eye = identity(backend, is_free.shape[1], at.gradient.dtype)
-    room = at.parameters - floor
-    is_free = is_free & ((room > 0) | (at.gradient > 0))
-    damping = at_least(backend, -at.gradient, 0.0) / nonzero_or_one(backend, room)
+    slack = at.parameters - floor
+    is_free = is_free & ((slack > 0) | (at.gradient > 0))
+    damping = at_least(backend, -at.gradient, 0.0) / nonzero_or_one(backend, slack)
     information = at.information + damping[:, None, :] * eye
     scale = nonzero_or_one(backend, xp.linalg.diagonal(information)) ** -0.5
     rounding = 16 * eye.shape[0] * epsilon(backend, eye.dtype)

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mmv_gpu._core.columns import Columns
 from mmv_gpu._core.fit import rows_in_use
-from mmv_gpu._core.tableau import Columns
 from mmv_gpu._linalg.arrays import HostArray, cast, padded, scatter, upload
 from mmv_gpu._sensing.base import DenseSensing
 from mmv_gpu.backend import Array, Backend

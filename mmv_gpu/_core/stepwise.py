@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mmv_gpu._core.columns import Columns
 from mmv_gpu._core.forward import forward_selection
 from mmv_gpu._core.moves import Moves
 from mmv_gpu._core.rules import Rules, Start, packed
-from mmv_gpu._core.tableau import Columns, Tableau
+from mmv_gpu._core.tableau import Tableau
 from mmv_gpu._linalg.arrays import cast, padded, upload
 from mmv_gpu._linalg.operations import operation
 from mmv_gpu.backend import Array, Backend

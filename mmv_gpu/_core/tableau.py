@@ -10,10 +10,10 @@ outside the span of the chosen columns. Adding, dropping and swapping are all pr
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
+from mmv_gpu._core.columns import Columns
 from mmv_gpu._core.fit import explained_energy, group_grams, in_groups, masked_gram, rows_in_use
 from mmv_gpu._linalg.arrays import (
     HostArray,
@@ -31,45 +31,9 @@ from mmv_gpu._linalg.arrays import (
     scatter,
 )
 from mmv_gpu._linalg.whitener import floored_whitener, times
-from mmv_gpu._sensing.base import DenseSensing
 from mmv_gpu.backend import Array, Backend
 
 _PER_PROBLEM = ("table", "distances", "groups", "is_held", "counts", "misfit")
-
-
-class Columns(NamedTuple):
-    """Unit columns, as the exchange sees them. P is B, or 1 where the batch shares them."""
-
-    matrix: Array  # (P, C, M, N)
-    gram: Array | None  # (P, C, N, N), where enough rows of it are needed to repay it
-    blocks: Array  # (P, C, groups, g, g): the Gram matrix of each group, with the ridge
-    least_pivot: float  # a part of that ridge, which keeps dependent columns' entries finite
-    least_distance: float  # a column nearer to the span is priced as if this far
-
-    def gram_rows(self, backend: Backend, rows: Array) -> Array:
-        """(B, R) → (B, C, R, N), with the ridge."""
-        xp = backend.xp
-        if self.gram is None:
-            sensing = DenseSensing(backend, self.matrix)
-            products = sensing.adjoint(sensing.columns(rows))
-        else:
-            problems, channels, n, _ = self.gram.shape
-            firsts = xp.arange(0, problems * channels * n, n, device=backend.device)
-            places = xp.reshape(firsts, (problems, channels, 1)) + rows[:, None, :]
-            products = backend.take(xp.reshape(self.gram, (-1, n)), xp.reshape(places, (-1,)))
-            products = xp.reshape(products, (rows.shape[0], channels, -1, n))
-        numbers = xp.arange(products.shape[-1], device=backend.device)
-        is_own = numbers == rows[:, None, :, None]
-        diagonal = xp.reshape(xp.linalg.diagonal(self.blocks), (*self.blocks.shape[:2], 1, -1))
-        return xp.where(is_own, diagonal, products)
-
-    def take(self, backend: Backend, places: Array) -> "Columns":
-        """Those of some problems."""
-        matrix, gram, blocks = (
-            one if one is None or one.shape[0] == 1 else backend.take(one, places)
-            for one in self[:3]
-        )
-        return self._replace(matrix=matrix, gram=gram, blocks=blocks)
 
 
 @dataclass
@@ -179,7 +143,9 @@ class Tableau:
         gains = self.swap_gains(fixed)
         batch, _, choices = gains.shape
         place, gain = self._largest(self.backend.xp.reshape(gains, (batch, -1)))
-        return place // choices, place % choices, gain
+        slot = place // choices
+        group = place % choices
+        return slot, group, gain
 
     def swap_gains(self, fixed: int) -> Array:
         """(B, W, groups): of each slot beyond the first `fixed` for each unchosen group; else −∞.
@@ -227,7 +193,8 @@ class Tableau:
         backend = self.backend
         xp = backend.xp
         j, n = self._corner
-        held = rows_in_use(backend, self.groups, 1)[0][0, :]
+        rows, _ = rows_in_use(backend, self.groups, 1)
+        held = rows[0, :]
         outsiders = backend.asarray(others)
         products = self.columns.gram_rows(backend, outsiders[None, :])
         part = backend.take(self.table, outsiders, axis=3)
@@ -318,10 +285,10 @@ class Tableau:
 
         rows = rows_of(backend, groups, self._size)
         at_rows = rows[:, None, None, :]
-        held_rows = rows_in_use(backend, self.groups, self._size)[0][:, None, None, :]
+        held_rows, _ = rows_in_use(backend, self.groups, self._size)
         # The products with all columns, of the new columns' parts outside the span.
         products = self.columns.gram_rows(backend, rows)
-        overlaps = backend.take_along(products, held_rows)
+        overlaps = backend.take_along(products, held_rows[:, None, None, :])
         products = products - overlaps @ self.table[..., j:, :n]
         column = backend.take_along(self.table, at_rows)
         links = column[..., j:, :] - self._one_hot(rows_of(backend, slots, self._size)).mT
@@ -391,7 +358,8 @@ class Tableau:
         backend = self.backend
         j, n = self._corner
         rows = width * self._size
-        self.table = padded(backend, padded(backend, self.table, n + rows), j + rows, axis=-2)
+        wider = padded(backend, self.table, n + rows)
+        self.table = padded(backend, wider, j + rows, axis=-2)
         self.groups = padded(backend, self.groups, width, fill=-1)
 
     # Parts of the batch

@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from mmv_gpu._call.batch_axes import BatchAxes
+from mmv_gpu._core.columns import Columns
 from mmv_gpu._core.fit import group_grams
 from mmv_gpu._core.forward import forward_selection, select_forward
 from mmv_gpu._core.rules import Rules, Selection, Start
-from mmv_gpu._core.tableau import Columns
 from mmv_gpu._devices import home_of, move, with_our_kernels
 from mmv_gpu._linalg.arrays import is_double, spans
 from mmv_gpu._linalg.operations import is_compiled

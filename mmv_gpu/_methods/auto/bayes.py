@@ -43,15 +43,15 @@ def sparse_bayes(problem: ScaledProblem, counts: HostArray) -> Steps:
     shape = (problem.batch, 1, 1, n)
     variances = problem.backend.xp.broadcast_to(per_problem(channel_energy / n), shape)
     noise = channel_energy * (0.01 / m)
-    return Steps((variances, noise), _reweight, lambda now: Ranking(now[-1]))
+    return Steps((variances, noise), _reweight, lambda iterate: Ranking(iterate[-1]))
 
 
-def _reweight(part: ScaledProblem, now: Arrays) -> tuple[Arrays, Array]:
-    """`now` holds the variances (B, 1, 1, N), the noise (B,) and then any scores."""
+def _reweight(part: ScaledProblem, iterate: Arrays) -> tuple[Arrays, Array]:
+    """`iterate` holds the variances (B, 1, 1, N), the noise (B,) and then any scores."""
     backend = part.backend
     dense = part.unit.dense
     size = part.options.group_size
-    variances, noise, *_ = now
+    variances, noise, *_ = iterate
     found = posterior(dense, part.y, variances, noise)
     noise = at_least(backend, found.noise, least_noise(dense))
     means = variances * found.quality
@@ -79,7 +79,7 @@ def expectation_propagation(problem: ScaledProblem, counts: HostArray) -> Steps:
     the site to match. It is VAMP with a variance for each row.
     """
     backend = problem.backend
-    xp = problem.backend.xp
+    xp = backend.xp
     m, n = problem.sensing.shape
     channels = problem.y.shape[1]
     y, signals = _levelled(problem)
@@ -98,16 +98,17 @@ def expectation_propagation(problem: ScaledProblem, counts: HostArray) -> Steps:
         odds=rate,
         steady=rate,
     )
-    return Steps(first, _propagate, lambda now: Ranking(*now[-2:]))
+    return Steps(first, _propagate, lambda iterate: Ranking(*iterate[-2:]))
 
 
 def _levelled(problem: ScaledProblem) -> tuple[Array, Array]:
     """Y with its strong directions levelled, and how many independent signals (B,) it then holds.
 
-    The prior takes the signals to be independent, which a Y of low rank is far from.
+    The prior takes the signals to be independent, which a Y of low rank is far from. Directions
+    with the energies λ are worth (Σλ)²/Σλ² equal ones.
     """
     backend = problem.backend
-    xp = problem.backend.xp
+    xp = backend.xp
     if problem.y.shape[2] == 1:
         return problem.y, xp.ones_like(problem.size)
     signals, energies = principal_signals(backend, problem.y)
@@ -139,7 +140,7 @@ def _propagate(part: ScaledProblem, arrays: Arrays) -> tuple[_Sites, Array]:
     evidence = cavity_energy * shrinkage / cavity_variance - xp.log1p(sites.slab / cavity_variance)
     evidence = sum_groups(backend, (sites.shape * evidence)[:, :, 0, :], size)
     odds = evidence + xp.log(sites.rate / (1 - sites.rate))
-    chances = (1 + xp.tanh(odds / 2)) / 2
+    chances = (1 + xp.tanh(odds / 2)) / 2  # the logistic function, which thus cannot overflow
     active = spread_groups(backend, chances, size)[:, None, None, :]
     mean = active * shrinkage * cavity_mean
     # That of an active row, and that of not knowing whether it is active.

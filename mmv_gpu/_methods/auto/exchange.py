@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mmv_gpu._core.columns import Columns
 from mmv_gpu._core.conjugate_fit import is_matrix_free
 from mmv_gpu._core.fit import Fit, group_grams
 from mmv_gpu._core.panels import stepwise_by_panels
 from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._core.rules import Rules, Selection, Start
 from mmv_gpu._core.stepwise import stepwise
-from mmv_gpu._core.tableau import Columns
 from mmv_gpu._linalg.arrays import HostArray, cast, conj, identity, item_bytes
 from mmv_gpu._linalg.operations import elementwise, is_compiled
 from mmv_gpu._linalg.scalars import for_each_problem

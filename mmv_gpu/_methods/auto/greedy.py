@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from mmv_gpu._core.columns import Columns
 from mmv_gpu._core.fit import Fit, group_grams
 from mmv_gpu._core.forward import forward_selection, select_forward
 from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._core.rules import Selection, Start
-from mmv_gpu._core.tableau import Columns
 from mmv_gpu._linalg.arrays import cast, conj, identity
 from mmv_gpu._linalg.operations import elementwise
 from mmv_gpu._methods.auto.exchange import (

@@ -43,7 +43,8 @@ def _from_halves(
     groups = best.fit.groups[:, None, len(include) :]
     numbers = np.arange(starts)
     newcomers = numbers * problem.groups // starts
-    newcomers = backend.asarray(np.where(np.isin(newcomers, include), -1, newcomers)[:, None])
+    newcomers = np.where(np.isin(newcomers, include), -1, newcomers)
+    newcomers = backend.asarray(newcomers[:, None])
 
     # Which rows stay depends on their numbers alone, and not on their slots or their batch.
     coins = np.random.default_rng(seed).random((problem.groups + 1, starts)) < 0.5
@@ -52,7 +53,8 @@ def _from_halves(
     has_many = best.fit.counts > len(include) + 2
     stays &= has_many[:, None, None] & (groups != newcomers)
     newcomers = xp.broadcast_to(newcomers, (problem.batch, starts, 1))
-    origin = with_included(problem, xp.concat([xp.where(stays, groups, -1), newcomers], axis=-1))
+    halves = xp.where(stays, groups, -1)
+    origin = with_included(problem, xp.concat([halves, newcomers], axis=-1))
 
     expected = search.criterion.limits(problem).expected_count[:, None]
     looks_ahead = (numbers % 2 == 0) & (expected > 2)
@@ -92,7 +94,8 @@ def _shifted(search: Search, problem: ScaledProblem, best: State) -> State:
     groups = -xp.sort(-best.fit.groups[:, len(include) :], axis=1)  # the empty slots come last
     counts = np.maximum(backend.to_host(xp.count_nonzero(groups >= 0, axis=1)), 1)
     shifted = min(int(counts.max()), _MOST_SHIFTED)
-    leaving = backend.take_along(groups, backend.asarray(np.arange(shifted) % counts[:, None]))
+    slots = np.arange(shifted) % counts[:, None]  # a fit with fewer rows repeats them
+    leaving = backend.take_along(groups, backend.asarray(slots))
     leaving = xp.where(leaving < 0, 0, leaving)
 
     single = problem.unit.single
@@ -112,4 +115,5 @@ def _shifted(search: Search, problem: ScaledProblem, best: State) -> State:
     holding = problem.with_options(include=(*include, 0))
     how = Pass(origin, np.zeros((1, 2 * shifted), np.int64))
     found = exchange(search._replace(criterion=criterion), holding, how)
-    return better_of(search, problem, best, try_rows(search, problem, slots_of(problem, found.fit)))
+    released = try_rows(search, problem, slots_of(problem, found.fit))
+    return better_of(search, problem, best, released)

@@ -35,13 +35,14 @@ def message_passing(problem: ScaledProblem, counts: HostArray, whitened: bool) -
     memory = float(shares[0]) if is_uniform else per_problem(upload(backend, shares, y))
     relaxation = Relaxation(memory, gain, whitened)
 
-    def step(_: ScaledProblem, now: Arrays) -> tuple[Arrays, Array]:
-        y, v, u = now
+    def step(_: ScaledProblem, iterate: Arrays) -> tuple[Arrays, Array]:
+        y, v, u = iterate
         following, residual = admm_step(sensing, y, u, project(v), penalty, relaxation)
         return (y, *following), residual
 
-    def ranking(now: Arrays) -> Ranking:
-        return Ranking(project.scores(now[1]))
+    def ranking(iterate: Arrays) -> Ranking:
+        _, v, _ = iterate
+        return Ranking(project.scores(v))
 
     return Steps((y, sensing.adjoint(u), u), step, ranking)
 
@@ -55,15 +56,17 @@ def vamp(problem: ScaledProblem, counts: HostArray, whitened: bool) -> Steps:
     m, n = sensing.shape
     y = problem.y
     if whitened and y.shape[2] > 1 and not options.nonnegative:
-        y = principal_signals(backend, y)[0]  # the prior takes the signals to be independent
+        y, _ = principal_signals(backend, y)  # the prior takes the signals to be independent
     y = contiguous(backend, cast(backend, y, sensing.dtype))
     gain = problem.unit.mean_eigenvalue if whitened else 1.0
     relaxation = Relaxation(None, gain, whitened)
-    v = sensing.adjoint(gain * (sensing.factor(problem.unit.penalty)(y) if whitened else y))
+    u = gain * (sensing.factor(problem.unit.penalty)(y) if whitened else y)
+    v = sensing.adjoint(u)
 
     # The first anchor is zero, so its error is the variance of S. V's variance is N/M times that
     # with the factor, and (N + M)/M times without.
-    error = backend.sum_squares(v, -1)[..., None] * (m / n / (n if whitened else n + m))
+    share_of_v = m / n / (n if whitened else n + m)  # for each of the N entries
+    error = backend.sum_squares(v, -1)[..., None] * share_of_v
     expected = counts if problem.sparsity is not None else (counts + 3) // 4
     rate = upload(backend, expected[:, None] / (problem.groups + 1), y)
     zeros = xp.zeros_like(rate[:, 0])
@@ -84,17 +87,18 @@ def vamp(problem: ScaledProblem, counts: HostArray, whitened: bool) -> Steps:
         damping=_DAMPING if whitened else 1.0,
     )
 
-    def step(part: ScaledProblem, now: Arrays) -> tuple[Arrays, Array]:
-        y = now[0]
-        belief = Belief(*now[1:])
+    def step(part: ScaledProblem, iterate: Arrays) -> tuple[Arrays, Array]:
+        y = iterate[0]
+        belief = Belief(*iterate[1:])
         anchor = Projection(belief.anchor)
         following, residual = admm_step(_sensing(part), y, y, anchor, part.unit.penalty, relaxation)
         return (y, *soft_projection(backend, following.v, belief, model)), residual
 
-    def ranking(now: Arrays) -> Ranking:
-        belief = Belief(*now[1:])
+    def ranking(iterate: Arrays) -> Ranking:
+        belief = Belief(*iterate[1:])
         is_steady = xp.abs(belief.error / belief.progress - 1) < _STEADY
-        return Ranking(belief.odds, is_steady, belief.error * (y.shape[1] * y.shape[2]))
+        noise = belief.error * (y.shape[1] * y.shape[2])
+        return Ranking(belief.odds, is_steady, noise)
 
     return Steps((y, *soft_projection(backend, v, prior, model)), step, ranking)
 

@@ -8,11 +8,16 @@ from mmv_gpu._linalg.operations import elementwise
 from mmv_gpu._methods.auto.count import Criterion
 from mmv_gpu.backend import Array
 
+_LEAST_TAIL = 4
+"""Fewer weak rows may be chance, and are no tail."""
+_ROWS_FOR_A_WEAK_ONE = 10
+"""In a tail, at least one row in so many is weak. A few are among any Gaussian rows."""
+
 
 def weak_rows(criterion: Criterion, problem: ScaledProblem, fit: Fit) -> Array:
     """(B,): their number, as a float."""
     backend = problem.backend
-    samples = criterion.on_device(problem)[1]
+    _, samples, _ = criterion.on_device(problem)
     price = criterion.price(problem, fit.counts, fit.misfit)
     is_weak = _is_weak(
         backend,
@@ -32,9 +37,11 @@ def _is_weak(
 ) -> Array:
     # Fewer signals spread the rows' gains wider, and so does a fit that leaves few measurements.
     counts = xp.astype(counts, losses.dtype)
-    crowding = counts / xp.where(samples - counts < 1, 1.0, samples - counts)
+    free = samples - counts
+    crowding = counts / xp.where(free < 1, 1.0, free)
     margin = (2 + 2 / signals) * xp.where(crowding < 1, 1.0, crowding)
-    return xp.astype((losses > 0) & (losses < margin * xp.maximum(gain, price)), losses.dtype)
+    is_weak = (losses > 0) & (losses < margin * xp.maximum(gain, price))
+    return xp.astype(is_weak, losses.dtype)
 
 
 def rows_fade(criterion: Criterion, problem: ScaledProblem, fit: Fit) -> Array:
@@ -46,9 +53,8 @@ def rows_fade(criterion: Criterion, problem: ScaledProblem, fit: Fit) -> Array:
     significant = fit._replace(
         counts=xp.count_nonzero(losses, axis=1), weakest=xp.maximum(fit.weakest, price)
     )
-    return is_compressible(criterion, problem, significant, weak) & (
-        fit.misfit > criterion.target_misfit
-    )
+    is_inexact = fit.misfit > criterion.target_misfit
+    return is_compressible(criterion, problem, significant, weak) & is_inexact
 
 
 def is_compressible(criterion: Criterion, problem: ScaledProblem, fit: Fit, weak: Array) -> Array:
@@ -63,5 +69,7 @@ def is_compressible(criterion: Criterion, problem: ScaledProblem, fit: Fit, weak
 def _fades(
     xp: Any, weak: Array, counts: Array, strongest: Array, weakest: Array, ratio: float
 ) -> Array:
-    has_tail = (weak >= 4) & (10 * weak >= xp.astype(counts, weak.dtype))
+    has_tail = (weak >= _LEAST_TAIL) & (
+        _ROWS_FOR_A_WEAK_ONE * weak >= xp.astype(counts, weak.dtype)
+    )
     return has_tail & (strongest > ratio * weakest)
