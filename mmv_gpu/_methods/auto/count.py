@@ -8,15 +8,18 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from mmv_gpu._core.problem import ScaledProblem
-from mmv_gpu._linalg.arrays import HostArray, at_most, epsilon, is_complex, is_double
+from mmv_gpu._linalg.arrays import HostArray, at_most, is_complex, is_double
 from mmv_gpu._linalg.operations import elementwise
+from mmv_gpu._methods.auto.dimensions import testable_rows, true_dimensions
 from mmv_gpu._methods.auto.thresholds import NoiseModel, thresholds
 from mmv_gpu.backend import Array
 
 Kept = TypeVar("Kept")
 
-_NEGLIGIBLE_ENERGY = 1e-11
-"""A direction with less than this share of the energy holds only the rounding of stored data."""
+_EXACT_BONUS = 1e6
+"""Taken off the cost of a fit that meets the target, so that it beats those that do not."""
+_LEAST_FREE = 1e-3
+"""Stands for no free samples at all, which could not be divided by."""
 
 
 class Sizes(NamedTuple):
@@ -278,7 +281,7 @@ class Criterion:
 @elementwise
 def _free_samples(xp: Any, counts: Array, size: int, ranks: Array, samples: Array) -> Array:
     free = samples - xp.minimum(xp.astype(counts, ranks.dtype) * size, ranks)
-    return xp.where(free < 1e-3, 1e-3, free)
+    return xp.where(free < _LEAST_FREE, _LEAST_FREE, free)
 
 
 @elementwise
@@ -296,45 +299,19 @@ def _cost(
     penalties: Array | None,
     target_misfit: float,
 ) -> Array:
+    """Up to scale, the negative log likelihood: misfit/σ², or log misfit if σ is not known."""
     cost = xp.log(misfits)
     if penalties is not None:
         cost = xp.where(noise > 0, misfits / noise, cost) + penalties
-    cost = xp.where(misfits <= target_misfit, xp.astype(counts, cost.dtype) - 1e6, cost)
+    cost = xp.where(misfits <= target_misfit, xp.astype(counts, cost.dtype) - _EXACT_BONUS, cost)
     return xp.where((counts <= max_count) & ~xp.isnan(cost), cost, xp.inf)
 
 
 def _compact(values: HostArray) -> HostArray:
+    """(B, ...) → (1, ...) if all are equal."""
     return values[:1] if len(values) == 1 or (values == values[:1]).all() else values
 
 
 def _of(problem: ScaledProblem, values: HostArray) -> HostArray:
+    """Those of the whole batch's (B or 1,) `values` that belong to `problem`."""
     return values if len(values) == 1 else values[problem.positions]
-
-
-def testable_rows(rank: HostArray, n: int, tells_noise: HostArray) -> HostArray:
-    """As many rows as the rank fit anything, unless there is another way to tell the noise."""
-    return np.where((rank == n) & tells_noise, rank, rank - 1 - rank // 40)
-
-
-def true_dimensions(problem: ScaledProblem) -> tuple[HostArray, HostArray]:
-    """(B or 1, C) each: the rank of Φ, and the dimensions that Y has.
-
-    After a projection, or with samples repeated, Y lies within Φ's range, and so does its noise.
-    """
-    backend = problem.backend
-    m, n = problem.sensing.shape
-    shape = problem.y.shape[:2]
-    spectrum = problem.unit.spectrum
-    if spectrum is None and problem.measurements == m:
-        return np.array([[min(m, n)] * shape[1]]), np.array([[m] * shape[1]])
-    negligible = max(_NEGLIGIBLE_ENERGY, 30 * epsilon(backend, problem.y.dtype))
-    ranks = np.full(shape, min(m, n))
-    outside = backend.to_host(problem.outside)[:, None]
-    if spectrum is not None:
-        eigenvalues, directions = spectrum
-        is_null = eigenvalues <= negligible
-        energies = backend.to_host(backend.sum_squares(problem.y @ directions, -2))
-        ranks = np.broadcast_to(m - is_null.sum(axis=-1), shape)
-        outside = outside + (energies * is_null).sum(axis=-1)
-    samples = problem.measurements if problem.samples is None else problem.samples
-    return ranks, np.where(outside <= negligible, ranks, np.maximum(samples, ranks))

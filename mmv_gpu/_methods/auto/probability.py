@@ -26,7 +26,7 @@ from mmv_gpu._linalg.arrays import (
     spread_groups,
     upload,
 )
-from mmv_gpu._methods.auto.count import true_dimensions
+from mmv_gpu._methods.auto.dimensions import true_dimensions
 from mmv_gpu._methods.auto.state import Search, slots_of, taken
 from mmv_gpu._methods.auto.stop_rule import signals_per_independent
 from mmv_gpu._sensing.base import BLOCK_ENTRIES, DenseSensing

@@ -22,7 +22,7 @@ from mmv_gpu._linalg.arrays import (
     sum_groups,
     upload,
 )
-from mmv_gpu._methods.auto.count import true_dimensions
+from mmv_gpu._methods.auto.dimensions import true_dimensions
 from mmv_gpu._methods.auto.state import slots_of
 from mmv_gpu.backend import Array
 
