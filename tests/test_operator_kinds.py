@@ -214,3 +214,12 @@ def test_a_y_with_m_rows_is_read_as_ever():
     phi = pylops.Smoothing1D(3, (30, 1), axis=0)
     image = np.eye(30)[:, [6]]
     assert_allclose(mmv.solve(phi, phi @ image).solution, image, atol=1e-9, strict=True)
+
+
+def test_an_operator_of_low_rank_in_single_precision_is_searched_like_its_matrix():
+    random = np.random.default_rng(0)
+    matrix = (random.standard_normal((30, 6)) @ random.standard_normal((6, 12))).astype(np.float32)
+    operator = LinearOperator(matrix.shape, matrix.dot, matrix.T.dot, dtype=np.float32)
+    y = random.standard_normal((30, 2)).astype(np.float32)
+    expected = mmv.solve(matrix, y, 2, effort="thorough")
+    assert_array_equal(mmv.solve(operator, y, 2, effort="thorough").rows, expected.rows)

@@ -160,6 +160,7 @@ def _where_few(search: Search, problem: ScaledProblem) -> tuple[Fit | None, Host
     stride = 1
     while problem.y.shape[2] > stride:
         stride *= _STRIDE
+    is_shared = problem.unit.shared  # which a stack also seems, once a single problem is left
     model = _all_columns(problem)
     while True:
         search.monitor.pulse()
@@ -182,7 +183,7 @@ def _where_few(search: Search, problem: ScaledProblem) -> tuple[Fit | None, Host
         if stride == 1:
             break
         stride //= _STRIDE
-        if not (has_room.all() or problem.unit.shared):
+        if not (has_room.all() or is_shared):
             model = _all_columns(problem)
     if not has_room.all():
         places = problem.backend.asarray(np.flatnonzero(has_room))

@@ -56,6 +56,15 @@ def _whitened_matrix(unit: UnitSensing, shift: float) -> tuple[Array, UnitSensin
     """W (B or 1, C, M, M), with WᴴW = (ΦΦᴴ + cI)⁻¹; and WΦ with unit columns."""
     backend = unit.backend
     ridge = shift * unit.mean_eigenvalue * identity(backend, unit.shape[0], unit.dtype)
-    conjugate = backend.inverse_cholesky(unit.plain_gram + ridge)  # as that is ΦΦᴴ transposed
-    matrix = conj(backend, unit.adjoint(conjugate))
+    sensing = unit if unit.is_dense else _written_out(unit)
+    conjugate = backend.inverse_cholesky(sensing.plain_gram + ridge)  # as that is ΦΦᴴ transposed
+    matrix = conj(backend, sensing.adjoint(conjugate))
     return conj(backend, conjugate), UnitSensing.of(DenseSensing(backend, matrix))
+
+
+def _written_out(unit: UnitSensing) -> DenseSensing:
+    """An operator may round in single precision, so its own ΦΦᴴ can have eigenvalues below −c."""
+    backend = unit.backend
+    m = unit.shape[0]
+    eye = backend.xp.broadcast_to(identity(backend, m, unit.dtype), (*unit.scale.shape[:2], m, m))
+    return DenseSensing(backend, conj(backend, unit.adjoint(eye)))
