@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_limits
 
 import mmv_gpu as mmv
-from mmv_gpu._methods.auto import route, search
+from mmv_gpu._methods.auto import constrained, route, search
 
 
 @pytest.fixture
@@ -97,3 +97,40 @@ def test_the_logger_prints_the_route(caplog):
     with caplog.at_level(logging.DEBUG, "mmv_gpu"):
         mmv.solve(*not_sparse(2), 4, effort="greedy")
     assert "incoherent columns; opening: forward selection" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("group_size", "signals", "rounds"), [(2, 24, [4]), (16, 192, [1]), (16, 768, [])]
+)
+def test_multistart_counts_the_swaps_of_groups_and_every_signal(
+    monkeypatch, group_size, signals, rounds
+):
+    made = []
+
+    def counting(stage, _search, _problem, state):
+        made.append(len(stage.rounds))
+        return state
+
+    monkeypatch.setitem(search._STAGES, "multistart", counting)
+    random = np.random.default_rng(0)
+    n = 12 * group_size
+    phi = random.standard_normal((n, n)) / np.arange(1, n + 1) @ random.standard_normal((n, n))
+    mmv.solve(phi, phi @ random.standard_normal((n, signals)), 6, group_size=group_size)
+    assert made == rounds
+
+
+def test_nonnegative_moves_stop_where_the_convex_start_does_the_work(monkeypatch):
+    moved = Counter()
+    original = constrained._moved
+
+    def counting(search, origin, reach, problem, state):
+        moved[origin, reach] += problem.batch
+        return original(search, origin, reach, problem, state)
+
+    monkeypatch.setattr(constrained, "_moved", counting)
+    random = np.random.default_rng(0)
+    library = random.uniform(1, 2, (40, 12))
+    pixels = library @ random.uniform(0, 1, (200, 12, 1))
+    mmv.solve(library, pixels, 2, nonnegative=True)
+    assert moved[constrained._convex_rows, constrained.SWAPS] == 200
+    assert moved[constrained._own_rows, constrained.Reach()] < 100

@@ -10,7 +10,7 @@ from scipy.optimize import nnls
 from scipy.sparse.linalg import aslinearoperator
 
 import mmv_gpu as mmv
-from mmv_gpu._methods.auto import constrained, convex, narrowing
+from mmv_gpu._methods.auto import constrained, convex, route
 
 
 def decays(random, m, n):
@@ -172,6 +172,15 @@ def test_a_stack_of_matrices_of_which_only_some_bind(sum_to_one):
     assert_allclose(mmv.solve(phi, y, counts, **options).solution, alone, atol=1e-8)
 
 
+def test_a_stack_of_which_one_problem_outlasts_the_first_sample_of_signals():
+    random = np.random.default_rng(0)
+    phi = random.standard_normal((3, 16, 6))
+    truth = random.uniform(1, 2, (3, 6, 3))
+    truth[1, 2:] = 0
+    result = mmv.solve(phi, phi @ truth, 2, nonnegative=True)
+    assert_allclose(result.solution[1], truth[1], atol=1e-9)
+
+
 def test_no_search_is_paid_for_where_the_count_does_not_bind(monkeypatch):
     monkeypatch.delattr("mmv_gpu._methods.auto.search.find_rows")
     phi, y = draw(decays, 32, 40, 1, (50,))
@@ -202,7 +211,7 @@ def test_more_rows_never_fit_worse_and_a_path_keeps_up(kind, sum_to_one, signals
     assert (path.residual <= 1.002 * residuals).all()
 
 
-@pytest.mark.parametrize("signals", [narrowing._SIGNED_SIGNALS, narrowing._SIGNED_SIGNALS + 1])
+@pytest.mark.parametrize("signals", [route._SIGNED_SIGNALS, route._SIGNED_SIGNALS + 1])
 @pytest.mark.parametrize("seed", range(3))
 def test_rows_that_the_signs_cost_are_made_good(seed, signals):
     random = np.random.default_rng(seed)

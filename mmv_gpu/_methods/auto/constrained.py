@@ -32,7 +32,7 @@ from mmv_gpu._methods.auto.state import (
     slots_of,
     with_included,
 )
-from mmv_gpu._methods.auto.stop_rule import CLEAR
+from mmv_gpu._methods.auto.stop_rule import CLEAR, EMPTY
 from mmv_gpu.backend import Array, Backend
 
 _MOST_MOVED = 128
@@ -80,22 +80,34 @@ def improved(search: Search, problem: ScaledProblem, state: State) -> State:
     is_sampled = sample_of(problem) is not problem
     if is_sampled and search.criterion.finds_count:
         state = _moved(search, _own_rows, Reach(most_swapped=0, samples=False), problem, state)
-    state = _moved(search, _own_rows, Reach(), problem, state)
     is_coherent = not search.route.is_incoherent
-    if is_coherent and affords_all_columns(search, problem):
+    has_convex_start = is_coherent and affords_all_columns(search, problem)
+    # One start is searched in every problem. Only its own rows can lower a count that was found.
+    if has_convex_start and not search.criterion.finds_count:
+        state = _optional("non-negative moves", _own_rows, Reach(), search, problem, state)
+    else:
+        state = _moved(search, _own_rows, Reach(), problem, state)
+    if has_convex_start:
         state = _moved(search, _convex_rows, SWAPS, problem, state)
-    optional = []
     if not search.criterion.finds_count:
-        optional.append(("non-negative start", partial(_moved, search, _no_rows, Reach())))
+        state = _optional("non-negative start", _no_rows, Reach(), search, problem, state)
     if is_coherent and search.effort != "fast":
-        optional.append(("non-negative pairs", partial(_moved, search, _own_rows, PAIRS)))
-    for name, run in optional:
-        stage = Stage(name, CLEAR, _work(search, problem), winning_share=_WINNING_SHARE)
-        is_open = problem.backend.to_host(state.fit.misfit) > search.criterion.target_misfit
-        state = while_it_wins(search, stage, run, is_open, problem, state)
+        state = _optional("non-negative pairs", _own_rows, PAIRS, search, problem, state)
     if is_sampled:
         state = _moved(search, _own_rows, Reach(samples=False), problem, state)
     return judged(search, problem, state.fit)
+
+
+def _optional(
+    name: str, origin: "Origin", reach: Reach, search: Search, problem: ScaledProblem, state: State
+) -> State:
+    """`_moved` as a stage, which goes on through the inexact fits only while it wins."""
+    # The verdicts may be those of fits without the constraints, so none rules a try out.
+    work = _work(search, problem)
+    stage = Stage(name, EMPTY, work, winning_share=_WINNING_SHARE, worth_from=EMPTY)
+    is_open = problem.backend.to_host(state.fit.misfit) > search.criterion.target_misfit
+    run = partial(_moved, search, origin, reach)
+    return while_it_wins(search, stage, run, is_open, problem, state)
 
 
 def _binds(search: Search, problem: ScaledProblem, state: State) -> HostArray:

@@ -6,13 +6,10 @@ from mmv_gpu._core.fit import Fit
 from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._linalg.arrays import hermitian, nonzero_or_one
 from mmv_gpu._linalg.signals import principal_signals, rounding_energy
+from mmv_gpu._methods.auto.route import repays_narrowing
 from mmv_gpu._methods.auto.state import Search, fitted, slots_of
 from mmv_gpu._sensing.base import multiply
 
-_EIGENVALUE_COST = 12
-"""Decomposing M×M costs about as much as so many times M signals in a search of M columns."""
-_SIGNED_SIGNALS = 256
-"""Signs help a search on few signals, but many cost more than they tell."""
 _LEAST_MISFIT = 1e-6
 """The covariance squares Y, so it gives a smaller misfit to fewer than ten digits."""
 
@@ -20,12 +17,10 @@ _LEAST_MISFIT = 1e-6
 def narrowed(search: Search, problem: ScaledProblem) -> tuple[Search, ScaledProblem]:
     """The problem that the stages search: with no sum, and M unsigned signals where that pays."""
     backend = problem.backend
-    signals, m = problem.y.shape[2:]
-    most_signals = m * (1 + _EIGENVALUE_COST * m / problem.sensing.shape[1])
-    most_signals = max(m, _SIGNED_SIGNALS) if problem.options.nonnegative else most_signals
+    m = problem.y.shape[3]
     if problem.options.sum_to_one:
         problem = problem.with_options(sum_to_one=False)
-    if signals <= most_signals or not backend.has_double:
+    if not repays_narrowing(problem):
         return search, problem
     y, values = principal_signals(backend, problem.y)
     rank = int(np.count_nonzero(backend.to_host(backend.xp.any(values > 0, axis=(0, 1)))))

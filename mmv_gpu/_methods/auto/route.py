@@ -32,6 +32,10 @@ PANEL_ROWS = 64
 """Enough for a block sweep to run at the rate of a matrix product."""
 GRAM_ENTRIES = 2**24
 """The largest ΦᴴΦ that is written out."""
+_EIGENVALUE_COST = 12
+"""Decomposing M×M costs about as much as so many times M signals in a search of M columns."""
+_SIGNED_SIGNALS = 256
+"""Signs help a search on few signals, but many cost more than they tell."""
 _FEW_MEASUREMENTS = 64
 """Up to here ΦΦᴴ is too unlike a multiple of I to go without its factor, and moves are cheap."""
 FEW_GROUPS = 24
@@ -48,6 +52,8 @@ _STARTS = 6
 """Of multistart: enough to leave most local minima."""
 _AMPLE_ROUNDS = 4
 """Of multistart, where it is cheap or the effort is thorough."""
+_SHARE_FOR_ROUNDS = 0.25
+"""Rounds after the first seldom win, so they are made only within this share of a dearest try."""
 _LONG_RUN = (10, 10, 20, 20, 30, 30, 40)
 """The steps of an iteration between tries of its ranking."""
 _HALVED = 0.5
@@ -202,6 +208,16 @@ def repays_panels(problem: ScaledProblem, rows: int, columns: int) -> bool:
     return is_plain and rows > PANEL_ROWS and (signals + rows) * (columns + rows) > _CACHED_TABLE
 
 
+def repays_narrowing(problem: ScaledProblem) -> bool:
+    """Whether the search runs on M signals that have the covariance of Y's many."""
+    signals, m = problem.y.shape[2:]
+    if problem.options.nonnegative:
+        most_signals: float = max(m, _SIGNED_SIGNALS)
+    else:
+        most_signals = m * (1 + _EIGENVALUE_COST * m / problem.sensing.shape[1])
+    return bool(signals > most_signals and problem.backend.has_double)
+
+
 def repays_the_gram(n: int, rows: int) -> bool:
     """Whether so many `rows` of an N×N ΦᴴΦ repay the whole, in which each costs about a fourth."""
     return 4 * rows >= n
@@ -218,6 +234,7 @@ class _Work(NamedTuple):
     """Of the parts that stages are made of, for one problem."""
 
     exchange: float  # ΦᴴY, and K additions and drops that each update (K + 2J)·N entries
+    start: float  # an exchange from a poor guess, which also has many swaps to make
     kernel_step: float  # two products with Φ
     bayes_step: float  # ΦΓΦᴴ, and Φ whitened by it
 
@@ -225,9 +242,16 @@ class _Work(NamedTuple):
     def of(cls, problem: ScaledProblem, rows: int) -> "_Work":
         m, n = problem.unit.shape
         channels = problem.y.shape[1]
-        signals = min(problem.y.shape[2], m)
+        size = problem.options.group_size
+        signals = m if repays_narrowing(problem) else problem.y.shape[2]
+        exchange = channels * n * (m * signals + 2.0 * rows * (rows + 2 * signals))
+        # Swaps of single rows have a short formula. Those of groups take two products for the
+        # correlations without each slot, of which a start that looks ahead has twice as many.
+        swap = 0.0 if size == 1 else channels * 4.0 * rows * signals * n
+        swaps = 2 * rows / size
         return cls(
-            exchange=channels * n * (m * signals + 2.0 * rows * (rows + 2 * signals)),
+            exchange=exchange,
+            start=exchange + swaps * swap,
             kernel_step=2.0 * channels * m * n * signals,
             bayes_step=2.0 * channels * m * m * n,
         )
@@ -256,7 +280,9 @@ def _stages(problem: ScaledProblem, effort: str, work: _Work, dearest: float) ->
             starts = (min(FEW_GROUPS, problem.groups),) * _AMPLE_ROUNDS
         # Among few and similar columns, a better pair that no single move finds is common.
         verdict = CLEAR if is_tiny and not is_incoherent else SUSPECT
-        price = sum(starts) * work.exchange
+        while len(starts) > 1 and sum(starts) * work.start > _SHARE_FOR_ROUNDS * dearest:
+            starts = starts[:-1]
+        price = sum(starts) * work.start
         stage = Stage("multistart", verdict, price, starts, first_steps=1)
         stages.append(_polishing(stage) if is_tiny else stage)
     if has_other_starts and problem.options.group_size == 1 and n > 2 and unit.is_fine_grid[0]:
