@@ -134,3 +134,14 @@ def test_nonnegative_moves_stop_where_the_convex_start_does_the_work(monkeypatch
     mmv.solve(library, pixels, 2, nonnegative=True)
     assert moved[constrained._convex_rows, constrained.SWAPS] == 200
     assert moved[constrained._own_rows, constrained.Reach()] < 100
+
+
+def test_thorough_keeps_the_weak_rows_that_the_default_finds():
+    """At 5 dB some rows fail the test one by one, and are worth their price together."""
+    phi, y, truth = mmv.make_problem(batch=6, snr_db=5)
+    is_true = truth.any(axis=-1)
+    found = {
+        effort: mmv.solve(phi, y, effort=effort).support & is_true
+        for effort in ("normal", "thorough")
+    }
+    assert found["thorough"].sum() >= 0.98 * found["normal"].sum()

@@ -85,7 +85,8 @@ class Restart:
 
         state = best
         is_futile = _finds_only_noise(search, problem, best, ranking)
-        for wanted, stage in ((is_futile, _refitted), (~is_futile, self._tried)):
+        is_exchanged = ~is_futile | (search.effort == "thorough")
+        for wanted, stage in ((is_futile, _refitted), (is_exchanged, self._tried)):
             if wanted.any():
                 places = backend.asarray(np.flatnonzero(wanted))
                 scores = backend.take(ranking.scores, places)
@@ -114,7 +115,7 @@ def _finds_only_noise(
     search: Search, problem: ScaledProblem, best: State, ranking: Ranking
 ) -> HostArray:
     """(B,): whether it has settled at as much noise as the `best` fit leaves, so hides no rows."""
-    if ranking.noise is None or problem.sparsity is not None or search.effort == "thorough":
+    if ranking.noise is None or problem.sparsity is not None:
         return np.zeros(problem.batch, bool)
     backend = problem.backend
     fit = best.fit
