@@ -21,6 +21,7 @@ WORST_ROUNDING = 1e-4
 _NULL_MARGIN = 4
 """An eigenvalue that is within so many times its rounding is taken for zero."""
 _TILE = 128
+"""Rows. A square of this order and its mirror image fit in the cache together."""
 
 
 class GramFactor(NamedTuple):

@@ -17,6 +17,7 @@ from mmv_gpu._sensing.sparse import is_sparse, to_scipy
 from mmv_gpu.backend import Array, Backend
 
 SCAN_ENTRIES = 2**20
+"""An input is checked in blocks of this size, so that a mapped one is never loaded whole."""
 
 _NUMPY_FLOATS = {
     np.dtype(np.float32): (False, False),

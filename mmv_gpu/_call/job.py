@@ -25,6 +25,7 @@ from mmv_gpu._result import Result
 from mmv_gpu._system.warning import warn_caller
 
 _SHARE_OF_FREE_MEMORY = 0.5
+"""What a call plans with. The rest is for the result, and for errors in the estimates."""
 _NOTHING = nullcontext()
 
 

@@ -26,6 +26,7 @@ from mmv_gpu.backend import Array, Backend
 _SMALL_ORDER = 512
 """On a covariance up to this order BLAS's threads gain little, and then spin against the search."""
 _PLANS_KEPT = 32
+"""More than the shapes that a loop usually cycles through."""
 _DTYPES = 4
 """Real or complex, in single or double precision: a matrix may be placed in each."""
 _FAR_TOO_LARGE = 2

@@ -5,6 +5,7 @@ import threading
 from mmv_gpu._core.monitor import Cancelled
 
 _SECONDS_BETWEEN_LOOKS = 0.05
+"""A waiting piece notices within this time that the solve is cancelled."""
 
 
 class PieceOrder:

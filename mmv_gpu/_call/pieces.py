@@ -13,7 +13,9 @@ from mmv_gpu._linalg.arrays import spans
 from mmv_gpu.backend import Backend
 
 _BYTES_WORTH_A_THREAD = 4 * 2**20
+"""Of working memory. Less work does not repay starting a thread."""
 _ENTRIES_OF_A_LARGE_PHI = 2**20
+"""From here on Φ does not stay in the cache from one piece to the next."""
 
 
 SolvePiece = Callable[[slice, int, threading.Event | None], None]

@@ -100,7 +100,7 @@ class BatchResult:
         self._home = home
         self._axes = BatchAxes(plan.solution_shape[:1]) if plan.options.path else plan.shapes.axes
         self.batch = self._axes.size
-        self._check_room()
+        self._check_memory()
         self._pieces: dict[int, tuple[HostArray, _Piece]] = {}  # by their first problems
         self._iterations = np.zeros(self.batch, np.int64)
         self._is_unfinished = np.zeros(self.batch, bool)
@@ -112,7 +112,7 @@ class BatchResult:
     def unfinished(self) -> int:
         return int(np.count_nonzero(self._is_unfinished))
 
-    def _check_room(self) -> None:
+    def _check_memory(self) -> None:
         """For one row of each problem, which is the least that a result holds."""
         row = item_bytes(self._source, self._plan.result_dtype) * self._plan.shapes.columns
         needed = self.batch * (32 + row)

@@ -176,7 +176,8 @@ def _reduced(
         excess -= factor.worst * _squared_norms(_times(factor.whitener.conj().T, z))
         if np.any(excess > 0):
             at = excess.argmax()
-            given, least = (np.ravel(one * scale**2)[at] for one in (total, inside))
+            given = np.ravel(total * scale**2)[at]
+            least = np.ravel(inside * scale**2)[at]
             raise ValueError(
                 f"energy is {given:.6g}, but gram and correlations show that ‖Y‖² is at least "
                 f"{least:.6g}; it is the sum of the squares of all entries of Y"

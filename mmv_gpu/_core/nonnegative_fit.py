@@ -9,6 +9,7 @@ from mmv_gpu._sensing.base import multiply
 from mmv_gpu.backend import Array
 
 _MOST_PASSES = 6
+"""Only a guard: the second pass usually confirms the first."""
 _SETTLED = 1e-6
 """A pass that lowers no misfit by more than this share is the last."""
 

@@ -28,7 +28,9 @@ from mmv_gpu._sensing.unit import UnitSensing
 from mmv_gpu.backend import Array, Backend
 
 _MOST_STEPS = 60
+"""Only a guard against a search that does not converge."""
 _NEGLIGIBLE_NATS = 1e-4
+"""A step that promises less log likelihood is the last."""
 _LARGEST_FALL = 10
 """A step divides a power by at most this, so that it stays positive."""
 

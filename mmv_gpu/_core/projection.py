@@ -82,10 +82,10 @@ class RowProjection:
         self._group_size = group_size
         self._nonnegative = nonnegative
         self._p = p
-        self._most = max(int(counts.max()), 1)
-        uniform = counts.min() == self._most
-        self._within_count = None if uniform else leading_slots(backend, counts, self._most)
-        self.width = self._most * group_size
+        self._max_count = max(int(counts.max()), 1)
+        uniform = counts.min() == self._max_count
+        self._within_count = None if uniform else leading_slots(backend, counts, self._max_count)
+        self.width = self._max_count * group_size
         """The most rows that any problem keeps."""
 
     def scores(self, signals: Array) -> Array:
@@ -97,13 +97,13 @@ class RowProjection:
         backend = self._backend
         signals = self._feasible(signals)
         if self._within_count is None and self._p == 2:
-            kept, mask = strongest_rows(backend, signals, self._most, self._group_size)
+            kept, mask = strongest_rows(backend, signals, self._max_count, self._group_size)
             return Projection(kept, mask, self.width)
         scores = row_scores(backend, signals, self._group_size, self._p)
         if self._within_count is None:
-            groups = backend.top_mask(scores, self._most)
+            groups = backend.top_mask(scores, self._max_count)
         else:
-            order = backend.top_indices(scores, self._most)
+            order = backend.top_indices(scores, self._max_count)
             within = self._within_count
             groups = scatter(backend, within, order, within, scores.shape[1])
         kept, mask = _kept(backend, signals, groups, self._group_size)

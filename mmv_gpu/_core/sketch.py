@@ -38,9 +38,11 @@ LEAST_DISTANCE = 1e-6
 _SIMILAR = 0.5
 """Two columns with a larger squared cosine explain more of each other than they leave."""
 _SCREENS = 2
+"""The sums of the best columns by which similar ones are found, at two products each."""
 _MEASUREMENTS_PER_SCREENED = 32
 """A sum of M/32 unrelated columns correlates by 0.18 with any other, and by 1 with a twin."""
 _PAIRS_AT_ONCE = 2**20
+"""Bounds the memory that comparing all pairs of columns takes."""
 
 
 class Sketch(NamedTuple):

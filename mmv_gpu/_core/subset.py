@@ -139,7 +139,8 @@ class Subset:
         falls = self.fitted()[2][:, None] - xp.reshape(misfits, groups.shape)
         falls = xp.where(is_move & (falls > self._rounding), falls, 0.0)
         first = xp.argmax(falls, axis=1, keepdims=True)
-        group, gain = (backend.take_along(one, first) for one in (groups, falls))
+        group = backend.take_along(groups, first)
+        gain = backend.take_along(falls, first)
         return first[:, 0] // best.shape[1], group[:, 0], gain[:, 0]
 
     def _least_gains(self, is_kept: Array, is_wanted: Array | None) -> Array:
@@ -177,7 +178,9 @@ class Subset:
         falls, _ = self._tried(both, xp.concat([is_kept, is_own], axis=2))
         falls = xp.where(is_move & (falls > self._rounding / 64), falls, 0.0)
         best = xp.argmax(falls, axis=1, keepdims=True)
-        subset, group, gain = (backend.take_along(one, best) for one in (subsets, groups, falls))
+        subset = backend.take_along(subsets, best)
+        group = backend.take_along(groups, best)
+        gain = backend.take_along(falls, best)
         return subset[:, 0], group[:, 0], gain[:, 0]
 
     def _tried(

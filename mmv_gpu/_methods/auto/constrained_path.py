@@ -113,9 +113,8 @@ def _solve_each_count(
 
     for count in range(len(problem.options.include) + 1, groups.shape[1]):
         at_count = _with_count(search, problem, count)
-        state = convex_or_else(
-            at_count, problem, partial(from_rows, at_count, groups[:, count, :count])
-        )
+        from_the_path = partial(from_rows, at_count, groups[:, count, :count])
+        state = convex_or_else(at_count, problem, from_the_path)
         path.offer(count, backend.to_host(slots_of(problem, state.fit)))
         if state.verdict[0] == FINISHED:
             return

@@ -66,7 +66,7 @@ def _finished(search: Search, problem: ScaledProblem, fit: Fit) -> State:
         would_pay = fit.gain > criterion.price(problem, fit.counts, fit.misfit)
         is_short = backend.to_host(would_pay & (fit.counts < max_count))
         verdict = np.where(is_short & (verdict == CLEAR), UNSURE, verdict)
-    if not problem.unit.is_incoherent.all():  # then no choice of rows that fade is much better
+    if not search.route.is_incoherent:  # then no choice of rows that fade is much better
         fades = backend.to_host(rows_fade(criterion, problem, fit))
         verdict = np.where(fades, np.minimum(verdict, CLEAR), verdict)
     return State(fit, verdict)

@@ -86,15 +86,16 @@ def parallel_selection(search: Search, problem: ScaledProblem, start: Fit) -> Fi
     """For `effort="greedy"`: each round only adds rows, the best of each kind."""
     backend = problem.backend
     moves = _Moves(search, problem)
-    now = moves.measured(_movable(problem, start), start)
+    current = moves.measured(_movable(problem, start), start)
     for _ in range(GREEDY_ROUNDS):
-        size = stage_size(search, problem, now.fit, backend.asarray(now.gains[None]))
+        size = stage_size(search, problem, current.fit, backend.asarray(current.gains[None]))
         size = backend.to_host(size)
         if not search.affordable(problem, size > 0, 1).any():
             break
-        additions = moves.first_of_each_kind(now, now.strongest(int(size[0])))
-        now = moves.measured(np.concatenate([now.movable, additions]), now.fit)
-    return now.fit
+        candidates = current.strongest(int(size[0]))
+        additions = moves.first_of_each_kind(current, candidates)
+        current = moves.measured(np.concatenate([current.movable, additions]), current.fit)
+    return current.fit
 
 
 def _movable(problem: ScaledProblem, fit: Fit) -> HostArray:
@@ -110,8 +111,8 @@ class _Moves:
         self._problem = problem
         self._random = np.random.default_rng(0)
         limits = search.criterion.limits(problem)
-        self._most = int(limits.max_count[0])
-        self._room = int(limits.max_testable[0])
+        self._max_count = int(limits.max_count[0])
+        self._max_testable = int(limits.max_testable[0])
 
     def thinned(self, start: Fit) -> _Measured:
         """The fit on the first of each kind among the groups of `start`."""
@@ -122,37 +123,39 @@ class _Moves:
         is_first = is_first_of_its_kind(problem, columns, groups)
         return self.measured(groups[is_first], None)
 
-    def additions(self, now: _Measured) -> HostArray:
+    def additions(self, current: _Measured) -> HostArray:
         """The best groups of different kinds: those worth their price, and a rival for each row."""
-        worthwhile = min(int(np.count_nonzero(now.gains > now.price)), self._most - now.n_active)
-        wanted = worthwhile + max(now.n_active, 1)
+        worthwhile = int(np.count_nonzero(current.gains > current.price))
+        worthwhile = min(worthwhile, self._max_count - current.n_active)
+        wanted = worthwhile + max(current.n_active, 1)
         # Close to the rank, any rows would fit.
-        wanted = min(wanted, max((self._room - now.n_active) // 2, 1))
-        candidates = now.strongest(_CANDIDATES * wanted)
+        wanted = min(wanted, max((self._max_testable - current.n_active) // 2, 1))
+        candidates = current.strongest(_CANDIDATES * wanted)
         backend = self._problem.backend
-        distances = row_scores(backend, now.sketch.others, self._problem.options.group_size)
+        distances = row_scores(backend, current.sketch.others, self._problem.options.group_size)
         distances = np.maximum(backend.to_host(distances)[0, candidates], LEAST_DISTANCE)
-        merits = now.gains[candidates] / distances**_LEANING_TO_NEIGHBOURS
-        return self.first_of_each_kind(now, candidates[np.argsort(-merits)])[:wanted]
+        merits = current.gains[candidates] / distances**_LEANING_TO_NEIGHBOURS
+        return self.first_of_each_kind(current, candidates[np.argsort(-merits)])[:wanted]
 
-    def first_of_each_kind(self, now: _Measured, candidates: HostArray) -> HostArray:
-        is_first = is_first_of_its_kind(self._problem, now.sketch.others, candidates)
+    def first_of_each_kind(self, current: _Measured, candidates: HostArray) -> HostArray:
+        is_first = is_first_of_its_kind(self._problem, current.sketch.others, candidates)
         return np.asarray(candidates[is_first])
 
-    def pruned(self, now: _Measured) -> _Measured:
-        """`now` without the groups that exceed the count, or are not worth their price."""
+    def pruned(self, current: _Measured) -> _Measured:
+        """`current` without the groups that exceed the count, or are not worth their price."""
         while True:
-            surplus = max(now.n_active - self._most, int(np.count_nonzero(now.losses < now.price)))
+            not_worthwhile = int(np.count_nonzero(current.losses < current.price))
+            surplus = max(current.n_active - self._max_count, not_worthwhile)
             if not surplus:
-                return now
-            weakest = np.argsort(now.losses)[:surplus]
-            is_first = is_first_of_its_kind(self._problem, now.sketch.chosen, weakest)
-            leaving = now.groups[weakest[is_first]]
-            now = self.measured(np.setdiff1d(now.movable, leaving), now.fit)
+                return current
+            weakest = np.argsort(current.losses)[:surplus]
+            is_first = is_first_of_its_kind(self._problem, current.sketch.chosen, weakest)
+            leaving = current.groups[weakest[is_first]]
+            current = self.measured(np.setdiff1d(current.movable, leaving), current.fit)
 
-    def significant_gain(self, now: _Measured) -> float:
+    def significant_gain(self, current: _Measured) -> float:
         """What one row seldom gains from noise."""
-        price = self._search.criterion.price(self._problem, now.fit.counts, now.fit.misfit)
+        price = self._search.criterion.price(self._problem, current.fit.counts, current.fit.misfit)
         return float(self._problem.backend.to_host(price)[0])
 
     def measured(self, movable: HostArray, before: Fit | None) -> _Measured:

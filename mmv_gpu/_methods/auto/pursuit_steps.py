@@ -10,6 +10,7 @@ from mmv_gpu._methods.auto.state import Search
 from mmv_gpu.backend import Array
 
 ROUNDS = 30
+"""The most that a pursuit takes. It ends sooner once its rounds save little."""
 GREEDY_ROUNDS = 128
 """Each about halves the largest gain, and so many reach any rounding."""
 _ROUGH = 0.03

@@ -13,6 +13,7 @@ from mmv_gpu._linalg.arrays import energy
 from mmv_gpu._methods.auto.state import Search, either, fitted, slots_of
 
 _ROUNDING = 2.0**-24
+"""The relative error of storing a number in single precision."""
 _RIDGE = 1e-10
 """With it ‖S‖² is at most 1/(4·ridge), so that rounding adds under 1e-5 to the misfit."""
 _UNNOTICED = 1e-8

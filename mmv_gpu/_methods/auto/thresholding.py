@@ -21,6 +21,8 @@ from mmv_gpu.backend import Array
 
 _LEAST_SAVING = 0.01
 """A round that changes the misfit by a smaller share is the last."""
+_DISTRUST = 4
+"""After a round that failed, gains count so many times less, and so fewer rows are swapped."""
 _MARKUPS = (2, 4, 8, 16)
 """Among coherent columns a loss may be overstated by so much, and keep a row of noise."""
 
@@ -33,11 +35,11 @@ def hard_thresholding(search: Search, problem: ScaledProblem, best: Scored) -> F
     for _ in range(ROUNDS):
         best, saving = _round(search, problem, best, trust, trust > 0)
         is_going = xp.abs(saving) > _LEAST_SAVING * best.fit.misfit
-        trust = xp.where(saving > 0, trust, trust / 4)
+        trust = xp.where(saving > 0, trust, trust / _DISTRUST)
         trust = xp.where(is_going, trust, 0.0)
         if not backend.to_host(xp.any(is_going)):
             break
-    if search.criterion.finds_count and not problem.unit.is_incoherent.all():
+    if search.criterion.finds_count and not search.route.is_incoherent:
         no_trust = xp.zeros_like(trust)  # so these rounds only drop rows
         for markup in _MARKUPS:
             best, _ = _round(search, problem, best, no_trust, best.fit.counts > 0, markup)
