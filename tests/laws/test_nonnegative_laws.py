@@ -10,7 +10,7 @@ from scipy.optimize import nnls
 from scipy.sparse.linalg import aslinearoperator
 
 import mmv_gpu as mmv
-from mmv_gpu._methods.auto import constrained, convex, route
+from mmv_gpu._methods.auto import route
 
 
 def decays(random, m, n):
@@ -130,7 +130,7 @@ def test_an_exact_optimum_holds_no_idle_row(sum_to_one, dtype, kind, m, n):
 
 @SUMS
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array, aslinearoperator])
-@pytest.mark.parametrize("n", [convex._FEW_COLUMNS, convex._FEW_COLUMNS + 1])
+@pytest.mark.parametrize("n", [route.FEW_COLUMNS, route.FEW_COLUMNS + 1])
 @pytest.mark.parametrize("kind", [decays, peaks])
 def test_the_convex_optimum_with_and_without_a_gram_matrix(sum_to_one, form, n, kind):
     phi, y = draw(kind, 40, n, 1)
@@ -144,7 +144,7 @@ def test_the_convex_optimum_with_more_rows_than_are_moved(sum_to_one):
     phi = sp.random_array((700, 800), density=0.01, rng=random).toarray()
     y = phi[:, :150] @ random.dirichlet(np.ones(150), 1).T - 1e-4
     best = optimum(phi, y, sum_to_one)
-    assert constrained._MOST_MOVED < count_of(best) < 199
+    assert route.MOST_MOVED < count_of(best) < 199
     result = mmv.solve(phi, y, 199, nonnegative=True, sum_to_one=sum_to_one)
     assert_is_convex_optimum(result, phi, y, best, sum_to_one)
 
@@ -195,8 +195,8 @@ def test_no_search_is_paid_for_where_the_count_does_not_bind(monkeypatch):
     ("kind", "signals"),
     [
         *product([decays, spectra, peaks, uneven, repeated], [1, 20]),
-        (decays, 2 * constrained._SAMPLE),
-        (spectra, 2 * constrained._SAMPLE + 1),
+        (decays, 2 * route.SAMPLED_SIGNALS),
+        (spectra, 2 * route.SAMPLED_SIGNALS + 1),
     ],
 )
 def test_more_rows_never_fit_worse_and_a_path_keeps_up(kind, sum_to_one, signals):
@@ -245,7 +245,7 @@ def test_more_rows_seldom_fit_worse_in_a_batch(kind, sum_to_one):
     assert np.mean(residuals[1:] > 1.002 * residuals[:-1]) <= 0.002
 
 
-@pytest.mark.parametrize("limit", [constrained._MOST_SWAPPED, constrained._MOST_MOVED])
+@pytest.mark.parametrize("limit", [route.MOST_SWAPPED, route.MOST_MOVED])
 def test_more_rows_fit_better_across_a_limit(limit):
     random = np.random.default_rng(limit)
     phi = random.random((2 * limit, 3 * limit))

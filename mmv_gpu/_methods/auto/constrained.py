@@ -17,10 +17,18 @@ from mmv_gpu._core.moves import Moves
 from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._core.rules import Start, Thresholds
 from mmv_gpu._linalg.arrays import HostArray, download, energy, padded
-from mmv_gpu._methods.auto.convex import affords_all_columns, rows_of_the_mean, with_slots_filled
-from mmv_gpu._methods.auto.exchange import DOUBLE, rules_for
+from mmv_gpu._methods.auto.convex import affords_all_columns, rows_of_the_mean
+from mmv_gpu._methods.auto.exchange import CLEAR_GAP, DOUBLE, rules_for
+from mmv_gpu._methods.auto.filling import with_slots_filled
 from mmv_gpu._methods.auto.pilot import while_it_wins
-from mmv_gpu._methods.auto.route import FEW_GROUPS, Stage
+from mmv_gpu._methods.auto.route import (
+    FEW_GROUPS,
+    MOST_MOVED,
+    MOST_PAIRED,
+    MOST_SWAPPED,
+    SAMPLED_SIGNALS,
+    Stage,
+)
 from mmv_gpu._methods.auto.state import (
     Search,
     State,
@@ -35,15 +43,10 @@ from mmv_gpu._methods.auto.state import (
 from mmv_gpu._methods.auto.stop_rule import CLEAR, EMPTY
 from mmv_gpu.backend import Array, Backend
 
-_MOST_MOVED = 128
-"""Rows; pricing a drop costs up to their fourth power."""
-_MOST_SWAPPED = 32
-"""Rows; pricing a swap costs their cube for each column."""
-_MOST_PAIRED = 8
-"""Rows; pricing the pairs of swaps costs that of all single ones, twice for each row."""
 _MANY_SIGNALS = 16
-_SAMPLE = 256
-"""Signals that are enough to steer by."""
+"""Among so many, signs may decide between rows that only fit noise."""
+_GOLDEN_RATIO = 0.6180339887
+"""Its multiples spread evenly over any period, such as that of an image's stripes."""
 _LEAST_GAIN = 1e-7
 """The share of the misfit that is worth a swap."""
 _WINNING_SHARE = 0.998
@@ -54,14 +57,14 @@ class Reach(NamedTuple):
     """How far the moves look for a better fit."""
 
     looks_ahead: bool = True  # whether rows are added beyond the count, and then dropped
-    most_swapped: int = _MOST_SWAPPED
+    most_swapped: int = MOST_SWAPPED
     most_paired: int = 0
     samples: bool = True  # whether a sample of many signals steers them
 
 
 FORWARD = Reach(looks_ahead=False, most_swapped=0, samples=False)
 SWAPS = Reach(looks_ahead=False)
-PAIRS = Reach(looks_ahead=False, most_paired=_MOST_PAIRED)
+PAIRS = Reach(looks_ahead=False, most_paired=MOST_PAIRED)
 
 
 def within_constraints(search: Search, problem: ScaledProblem, state: State) -> State:
@@ -119,7 +122,7 @@ def _binds(search: Search, problem: ScaledProblem, state: State) -> HostArray:
     misfit, counts, weakest, gain = download(backend, fit.misfit, fit.counts, fit.weakest, fit.gain)
     max_count = criterion.limits(problem).max_count
     is_open = (misfit > criterion.target_misfit) & ~search.interrupted[problem.positions]
-    is_open &= (max_count > len(options.include)) & (counts * options.group_size <= _MOST_MOVED)
+    is_open &= (max_count > len(options.include)) & (counts * options.group_size <= MOST_MOVED)
     is_open &= ~is_matrix_free(problem, counts)
     if options.sum_to_one or search.effort == "thorough" or not is_open.any():
         return np.asarray(is_open | (options.sum_to_one & (counts == 0)))
@@ -134,7 +137,7 @@ def _binds(search: Search, problem: ScaledProblem, state: State) -> HostArray:
     # Less than that may decide between similar columns, or between rows that only fit noise.
     is_close = not search.route.is_incoherent or problem.groups <= FEW_GROUPS
     is_close = is_close | ((weakest < price) & (problem.y.shape[2] >= _MANY_SIGNALS))
-    is_unclear = (state.verdict > CLEAR) | (weakest < 4 * np.maximum(excess, gain))
+    is_unclear = (state.verdict > CLEAR) | (weakest < CLEAR_GAP * np.maximum(excess, gain))
     if not criterion.finds_count:  # the signs have cost a row, and `gain` is of the fit that had it
         is_unclear |= counts < max_count
     return np.asarray(is_open & (binds | (is_close & is_unclear)))
@@ -143,7 +146,7 @@ def _binds(search: Search, problem: ScaledProblem, state: State) -> HostArray:
 def _most_moved(search: Search, problem: ScaledProblem) -> HostArray:
     """(B or 1,): the groups that the moves may end with."""
     options = problem.options
-    limit = max(_MOST_MOVED // options.group_size, len(options.include), 1)
+    limit = max(MOST_MOVED // options.group_size, len(options.include), 1)
     return np.minimum(search.criterion.limits(problem).max_count, limit)
 
 
@@ -210,9 +213,8 @@ def _moved(
 def _differ(backend: Backend, groups: Array, others: Array) -> HostArray:
     """(B,): whether two (B, ·) sets of groups do."""
     width = max(groups.shape[1], others.shape[1])
-    first, second = (
-        backend.to_host(padded(backend, one, width, fill=-1)) for one in (groups, others)
-    )
+    first = backend.to_host(padded(backend, groups, width, fill=-1))
+    second = backend.to_host(padded(backend, others, width, fill=-1))
     return np.asarray((np.sort(first) != np.sort(second)).any(axis=1))
 
 
@@ -224,7 +226,8 @@ def _or_these(
 
     def better(part: ScaledProblem, state: State) -> State:
         old = state.fit
-        new = fitted(part, backend.take(groups, backend.asarray(np.flatnonzero(where))), old.gain)
+        places = backend.asarray(np.flatnonzero(where))
+        new = fitted(part, backend.take(groups, places), old.gain)
         if part.options.sum_to_one:  # which no fit without rows can meet
             old = old._replace(misfit=backend.xp.where(old.counts == 0, backend.xp.inf, old.misfit))
         return state._replace(fit=cheaper(search, part, old, new)[0])
@@ -247,10 +250,11 @@ def moves_for(
 
 
 def sample_of(problem: ScaledProblem) -> ScaledProblem:
-    """Some of the signals, if they are many; the golden ratio avoids an image's stripes."""
+    """Some of the signals, if they are many."""
     signals = problem.y.shape[2]
-    if signals <= 2 * _SAMPLE:
+    if signals <= 2 * SAMPLED_SIGNALS:
         return problem
-    places = np.unique((np.arange(_SAMPLE) * 0.6180339887 % 1 * signals).astype(np.int64))
+    fractions = np.arange(SAMPLED_SIGNALS) * _GOLDEN_RATIO % 1
+    places = np.unique((fractions * signals).astype(np.int64))
     y = problem.backend.take(problem.y, problem.backend.asarray(places), axis=2)
     return problem._replace(y=y, outside=problem.outside * len(places) / signals)

@@ -1,29 +1,28 @@
 """The non-negative fit on all the columns. Where it has few enough rows, it is the answer."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
-from mmv_gpu._core.conjugate_fit import is_matrix_free
 from mmv_gpu._core.fit import Fit, ridge_at, rounding_ridge, rows_in_use
-from mmv_gpu._core.nonnegative_fit import Model, Sum, nonnegative_fit
+from mmv_gpu._core.nonnegative_fit import Model, nonnegative_fit
 from mmv_gpu._core.problem import ScaledProblem
-from mmv_gpu._core.rules import packed
 from mmv_gpu._linalg.arrays import (
     HostArray,
-    at_least,
-    download,
     energy,
     item_bytes,
-    per_problem,
-    scatter,
     spans,
     sum_groups,
 )
 from mmv_gpu._linalg.nonnegative import active_set, pivoting_workspace
 from mmv_gpu._linalg.operations import is_compiled
 from mmv_gpu._methods.auto.count import Criterion
+from mmv_gpu._methods.auto.route import (
+    COLUMNS_FOR_A_ROW,
+    COLUMNS_FOR_A_SIGNAL,
+    FEW_COLUMNS,
+    MOST_CONVEX_COLUMNS,
+)
 from mmv_gpu._methods.auto.state import (
     Search,
     State,
@@ -39,16 +38,6 @@ from mmv_gpu._methods.auto.stop_rule import FINISHED, UNSETTLED
 from mmv_gpu._sensing.base import BLOCK_ENTRIES, multiply
 from mmv_gpu.backend import Array
 
-_FEW_COLUMNS = 512
-"""Their Gram matrix costs no more than a search's steps from Python."""
-_COLUMNS_FOR_A_SIGNAL = 64
-"""A search makes about so many products with Φ for each signal,"""
-_COLUMNS_FOR_A_ROW = 4
-"""and so many for each row."""
-_MOST_COLUMNS = 4096
-_MOST_FILLS = 100
-_LEAST_GAIN = 1e-9
-"""The share of the misfit that is worth a further filling of the empty slots."""
 _MOST_INFLATION = 1e3
 """Of a column's variance by the others. Beyond it noise decides the unconstrained fit's signs."""
 _STRIDE = 8
@@ -108,12 +97,12 @@ def rows_of_the_mean(search: Search, problem: ScaledProblem) -> Array:
 
 def affords_all_columns(search: Search, problem: ScaledProblem) -> bool:
     """Whether their Gram matrix costs less than a search."""
-    max_count = search.criterion.limits(problem).expected_count
+    expected_count = search.criterion.limits(problem).expected_count
     m, n = problem.sensing.shape
     sharing = problem.y.shape[2] * (problem.batch if problem.unit.shared else 1)
-    rows = int(max_count.max()) * problem.options.group_size
-    repaid = max(_FEW_COLUMNS, _COLUMNS_FOR_A_SIGNAL * sharing, _COLUMNS_FOR_A_ROW * rows)
-    return bool(n <= min(repaid, _MOST_COLUMNS) and m * n <= BLOCK_ENTRIES)
+    rows = int(expected_count.max()) * problem.options.group_size
+    repaid = max(FEW_COLUMNS, COLUMNS_FOR_A_SIGNAL * sharing, COLUMNS_FOR_A_ROW * rows)
+    return bool(n <= min(repaid, MOST_CONVEX_COLUMNS) and m * n <= BLOCK_ENTRIES)
 
 
 def convex_optimum(search: Search, problem: ScaledProblem) -> State | None:
@@ -123,7 +112,8 @@ def convex_optimum(search: Search, problem: ScaledProblem) -> State | None:
     for span in spans(problem.batch, search.monitor.memory // (2 * _bytes_each(search, problem))):
         is_in_span = np.zeros(problem.batch, bool)
         is_in_span[span] = True
-        fit, is_found[span] = _where_few(search, problem.select(is_in_span))
+        fit, is_few = _where_few(search, problem.select(is_in_span))
+        is_found[span] = is_few
         if fit is not None:
             fits.append(fit)
     if not fits:
@@ -133,10 +123,10 @@ def convex_optimum(search: Search, problem: ScaledProblem) -> State | None:
     search.count_step(found, fit.residual)
     is_empty = problem.backend.to_host(fit.counts) == len(problem.options.include)
     search.iterations[found.positions[is_empty]] = 0
-    if (
-        not is_found.all()
-    ):  # the others get a neighbour's fit, to stand in until they have their own
-        fit = taken(problem.backend, fit, np.maximum(np.cumsum(is_found) - 1, 0))
+    if not is_found.all():
+        # The others get a neighbour's fit, to stand in until they have their own.
+        last_found = np.maximum(np.cumsum(is_found) - 1, 0)
+        fit = taken(problem.backend, fit, last_found)
     return State(fit, np.where(is_found, FINISHED, UNSETTLED))
 
 
@@ -156,6 +146,7 @@ def _where_few(search: Search, problem: ScaledProblem) -> tuple[Fit | None, Host
 
     All the signals need at least the rows that some do, so small samples of them go first.
     """
+    target_misfit = search.criterion.target_misfit
     is_open = np.ones(problem.batch, bool)
     stride = 1
     while problem.y.shape[2] > stride:
@@ -167,29 +158,26 @@ def _where_few(search: Search, problem: ScaledProblem) -> tuple[Fit | None, Host
         sample = problem._replace(y=problem.y[:, :, ::stride, :])
         x, residual = _fit_on_all(sample, model, _most_free(search, problem))
         is_used = _used_groups(problem, x)
-        spare_count = search.criterion.limits(problem).max_count - len(problem.options.include)
-        has_room = np.count_nonzero(is_used, axis=1) <= spare_count
-        if (
-            search.criterion.target_misfit > problem.precision**2
-        ):  # a `tol` may be met with fewer rows
+        counts = np.count_nonzero(is_used, axis=1) + len(problem.options.include)
+        is_few = counts <= search.criterion.limits(problem).max_count
+        if stride == 1 and target_misfit > problem.precision**2:
+            # A `tol` may be met with fewer rows.
             misfit = energy(problem.backend, residual) + problem.outside
-            has_room &= (stride > 1) | (
-                problem.backend.to_host(misfit) > search.criterion.target_misfit
-            )
-        is_open[is_open] = has_room
+            is_few &= problem.backend.to_host(misfit) > target_misfit
+        is_open[is_open] = is_few
         if not is_open.any():
             return None, is_open
-        problem = problem.select(has_room)
+        problem = problem.select(is_few)
         if stride == 1:
             break
         stride //= _STRIDE
-        if not (has_room.all() or is_shared):
+        if not (is_few.all() or is_shared):
             model = _all_columns(problem)
-    if not has_room.all():
-        places = problem.backend.asarray(np.flatnonzero(has_room))
+    if not is_few.all():
+        places = problem.backend.asarray(np.flatnonzero(is_few))
         x = problem.backend.take(x, places)
         residual = problem.backend.take(residual, places)
-    fit = _in_slots(problem, is_used[has_room], x, residual)
+    fit = _in_slots(problem, is_used[is_few], x, residual)
     return _without_idle_rows(search, problem, fit), is_open
 
 
@@ -199,9 +187,9 @@ def _fit_on_all(problem: ScaledProblem, model: Model, most_free: int) -> tuple[A
     m, n = problem.sensing.shape
     start = None
     if n <= min(m, most_free):
-        root = backend.inverse_cholesky(model.gram)
-        if backend.to_host(backend.xp.all(backend.sum_squares(root, -2) < _MOST_INFLATION)):
-            start = multiply(backend, problem.y, model.atoms.mT @ root.mT @ root)
+        whitener = backend.inverse_cholesky(model.gram)
+        if backend.to_host(backend.xp.all(backend.sum_squares(whitener, -2) < _MOST_INFLATION)):
+            start = multiply(backend, problem.y, model.atoms.mT @ whitener.mT @ whitener)
     return nonnegative_fit(problem, model, start, rounding_ridge(problem), most_free)
 
 
@@ -269,9 +257,8 @@ def _without_idle_rows(search: Search, problem: ScaledProblem, fit: Fit) -> Fit:
     backend = problem.backend
     target_misfit = search.criterion.target_misfit
     # A row's loss is its energy times its squared distance from the others, at least `rounding`.
-    may_idle = (fit.misfit <= target_misfit) & (
-        fit.weakest * rounding_ridge(problem) <= target_misfit
-    )
+    least_loss = fit.weakest * rounding_ridge(problem)
+    may_idle = (fit.misfit <= target_misfit) & (least_loss <= target_misfit)
 
     def pruned(part: ScaledProblem, state: State) -> State:
         """Without all the idle rows, or where they stand in for each other, the weakest."""
@@ -285,69 +272,6 @@ def _without_idle_rows(search: Search, problem: ScaledProblem, fit: Fit) -> Fit:
         return State(best, np.where(backend.to_host(goes_on), UNSETTLED, FINISHED))
 
     state = State(fit, np.where(backend.to_host(may_idle), UNSETTLED, FINISHED))
-    while (is_open := state.verdict == UNSETTLED).any():
-        state = only_where(is_open, pruned, problem, state)
+    while state.worst == UNSETTLED:
+        state = only_where(state.verdict == UNSETTLED, pruned, problem, state)
     return state.fit
-
-
-def with_slots_filled(search: Search, problem: ScaledProblem, state: State) -> State:
-    """Where a fit has fewer rows than it may, the active-set method goes on with many at a time.
-
-    It ends with a full count or at the convex optimum, and needs no N×N matrix.
-    """
-    backend = problem.backend
-    criterion = search.criterion
-    if criterion.finds_count:
-        return state
-    max_count = criterion.limits(problem).max_count
-    is_open = ~search.interrupted[problem.positions]
-    before = np.inf
-    for _ in range(_MOST_FILLS):
-        taken_slots = backend.xp.count_nonzero(slots_of(problem, state.fit) >= 0, axis=1)
-        misfit, counts = download(backend, state.fit.misfit, taken_slots)
-        is_open &= (
-            (counts < max_count)
-            & (misfit > criterion.target_misfit)
-            & ~is_matrix_free(problem, counts)
-        )
-        is_open &= misfit < (1 - _LEAST_GAIN) * before
-        if not is_open.any():
-            break
-        before = misfit
-        state = only_where(is_open, partial(_filled, search), problem, state)
-    return state
-
-
-def _filled(search: Search, problem: ScaledProblem, state: State) -> State:
-    """With the groups that most call for positive entries, at most doubling the count."""
-    backend = problem.backend
-    xp = backend.xp
-    search.monitor.pulse()
-    own = slots_of(problem, state.fit)
-    counts = backend.to_host(xp.count_nonzero(own >= 0, axis=1))
-    spare_count = np.minimum(
-        search.criterion.limits(problem).max_count - counts, np.maximum(counts, 8)
-    )
-    excess = at_least(backend, _excess(problem, state.fit), 0.0)
-    scores = sum_groups(backend, backend.sum_squares(excess, -2), problem.options.group_size)
-    scores = xp.where(scatter(backend, own >= 0, own, own >= 0, problem.groups), 0.0, scores)
-    best = backend.top_indices(scores, int(spare_count.max()))
-    is_taken = backend.asarray(np.arange(best.shape[1]) < spare_count[:, None])
-    best = xp.where(is_taken & (backend.take_along(scores, best) > 0), best, -1)
-    groups = packed(backend, xp.concat([own, best], axis=1), int((counts + spare_count).max()))
-    fit = cheaper(search, problem, state.fit, fitted(problem, groups, state.fit.gain))[0]
-    return state._replace(fit=fit)
-
-
-def _excess(problem: ScaledProblem, fit: Fit) -> Array:
-    """(B, C, J, N): of the columns' correlations with the residual, over the sum's multiplier."""
-    backend = problem.backend
-    correlations = problem.unit.adjoint(fit.residual)
-    prescribed = Sum.of(problem)
-    if prescribed is None:
-        return correlations
-    rows, _ = rows_in_use(backend, slots_of(problem, fit), problem.options.group_size)
-    descent = backend.take_along(correlations, rows[:, None, None, :])
-    descent = descent - ridge_at(backend, problem.ridge, rows) * fit.answer
-    multiplier = backend.xp.sum(fit.answer * descent, axis=-1, keepdims=True)
-    return correlations - multiplier / per_problem(prescribed.totals) * prescribed.weights

@@ -13,14 +13,12 @@ from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._core.sketch import has_similar_columns
 from mmv_gpu._methods.auto.parallel_exchange import parallel_exchange, parallel_selection
 from mmv_gpu._methods.auto.pursuit_steps import Scored, last_fit, refit
+from mmv_gpu._methods.auto.route import NEARLY_PARALLEL
 from mmv_gpu._methods.auto.state import Search, State, judged, only_where
 from mmv_gpu._methods.auto.stop_rule import CLEAR, UNSETTLED, UNSURE
 from mmv_gpu._methods.auto.thresholding import hard_thresholding, stagewise_selection
 from mmv_gpu._methods.auto.weak_rows import rows_fade
 from mmv_gpu.backend import Array
-
-_NEARLY_PARALLEL = 0.25
-"""With neighbours at a smaller squared distance, the exchange is best for few rows."""
 
 
 def needs_pursuit(search: Search, problem: ScaledProblem, width: int) -> bool:
@@ -29,7 +27,7 @@ def needs_pursuit(search: Search, problem: ScaledProblem, width: int) -> bool:
         return False
     if is_matrix_free(problem, width) or not search.criterion.finds_count:
         return True
-    return bool(problem.unit.neighbour_distance.min() > _NEARLY_PARALLEL)
+    return bool(problem.unit.neighbour_distance.min() > NEARLY_PARALLEL)
 
 
 def pursue(search: Search, problem: ScaledProblem, groups: Array) -> State:

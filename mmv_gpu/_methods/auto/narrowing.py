@@ -22,10 +22,12 @@ def narrowed(search: Search, problem: ScaledProblem) -> tuple[Search, ScaledProb
         problem = problem.with_options(sum_to_one=False)
     if not repays_narrowing(problem):
         return search, problem
-    y, values = principal_signals(backend, problem.y)
-    rank = int(np.count_nonzero(backend.to_host(backend.xp.any(values > 0, axis=(0, 1)))))
+    y, eigenvalues = principal_signals(backend, problem.y)
+    is_needed = backend.to_host(backend.xp.any(eigenvalues > 0, axis=(0, 1)))
+    rank = max(int(np.count_nonzero(is_needed)), 1)
     criterion = search.criterion.no_finer_than(rounding_energy(backend, y))
-    narrow = problem._replace(y=y[:, :, m - max(rank, 1) :, :]).with_options(nonnegative=False)
+    narrow = problem._replace(y=y[:, :, m - rank :, :])  # the strongest come last
+    narrow = narrow.with_options(nonnegative=False)
     return search._replace(criterion=criterion), narrow
 
 

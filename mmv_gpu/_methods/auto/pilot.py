@@ -12,11 +12,8 @@ import numpy as np
 
 from mmv_gpu._core.problem import ScaledProblem
 from mmv_gpu._linalg.arrays import HostArray
-from mmv_gpu._methods.auto.route import Stage
+from mmv_gpu._methods.auto.route import DEAREST_PILOT, Stage
 from mmv_gpu._methods.auto.state import Search, State, only_where
-
-_DEAREST_PILOT = 16e9
-"""The most work that a stage's first credit buys: well under a second."""
 
 
 def while_it_wins(
@@ -53,4 +50,4 @@ def while_it_wins(
 def _first_credit(stage: Stage) -> int:
     if stage.is_too_dear:
         return 0
-    return int(np.clip(_DEAREST_PILOT / stage.work, 1, stage.tries))
+    return int(np.clip(DEAREST_PILOT / stage.work, 1, stage.tries))

@@ -14,6 +14,8 @@ from mmv_gpu._linalg.operations import is_compiled, suits_one_team
 from mmv_gpu._methods.auto.count import Criterion
 from mmv_gpu._methods.auto.stop_rule import CLEAR, CROWDED, SUSPECT, UNSETTLED, UNSURE
 
+# The exchange
+
 DISTANCE_FOR_SINGLE = 0.01
 """Columns with neighbours at a smaller squared distance need double precision to be told apart."""
 _CACHED_ENTRIES = 2**20
@@ -32,10 +34,37 @@ PANEL_ROWS = 64
 """Enough for a block sweep to run at the rate of a matrix product."""
 GRAM_ENTRIES = 2**24
 """The largest ΦᴴΦ that is written out."""
+NEARLY_PARALLEL = 0.25
+"""With neighbours at a smaller squared distance, the exchange beats the pursuit for few rows."""
+
+# Many signals
+
 _EIGENVALUE_COST = 12
 """Decomposing M×M costs about as much as so many times M signals in a search of M columns."""
 _SIGNED_SIGNALS = 256
 """Signs help a search on few signals, but many cost more than they tell."""
+SAMPLED_SIGNALS = 256
+"""Enough to steer the non-negative moves by. A sample is taken from more than twice as many."""
+
+# Non-negative fits
+
+FEW_COLUMNS = 512
+"""Their Gram matrix, which a fit on all columns needs, costs no more than a search from Python."""
+COLUMNS_FOR_A_SIGNAL = 64
+"""A search makes about so many products with Φ for each signal, which repay as many columns."""
+COLUMNS_FOR_A_ROW = 4
+"""Likewise for each row."""
+MOST_CONVEX_COLUMNS = 4096
+"""A fit on all of more columns would need a Gram matrix of over `GRAM_ENTRIES`."""
+MOST_MOVED = 128
+"""Rows; pricing a drop costs up to their fourth power."""
+MOST_SWAPPED = 32
+"""Rows; pricing a swap costs their cube for each column."""
+MOST_PAIRED = 8
+"""Rows; pricing the pairs of swaps costs that of all single ones, twice for each row."""
+
+# The opening and the later stages
+
 _FEW_MEASUREMENTS = 64
 """Up to here ΦΦᴴ is too unlike a multiple of I to go without its factor, and moves are cheap."""
 FEW_GROUPS = 24
@@ -48,6 +77,8 @@ _DEAREST_TRY = 4e9
 """Work for one stage on one problem: some tenths of a second. All stages take about a second."""
 _DEAREST_IN_OPENINGS = 8
 """On a large problem a stage may cost so many times the opening instead."""
+DEAREST_PILOT = 16e9
+"""The most work that a stage's first credit buys: well under a second."""
 _STARTS = 6
 """Of multistart: enough to leave most local minima."""
 _AMPLE_ROUNDS = 4
@@ -106,7 +137,7 @@ class Route(NamedTuple):
         working_set = "none"
         if self.widest_held > 0:
             working_set = f"{self.outsiders} more than a fit of under {self.widest_held:.0f}"
-        stages = [stage.name + " (too dear)" * stage.is_too_dear for stage in self.stages]
+        stages = [f"{one.name} (too dear)" if one.is_too_dear else one.name for one in self.stages]
         return (
             f"{'incoherent' if self.is_incoherent else 'coherent'} columns; opening: {opening}; "
             f"first pass: {'double' if self.needs_double else 'single'} precision; "
@@ -168,7 +199,9 @@ def choose_route(problem: ScaledProblem, criterion: Criterion, effort: str) -> R
         widest_held = widest_repaid if unit.is_dense and opening != "kernel" else np.inf
     kernel_steps = _kernel_steps(problem, signals)
     work = _Work.of(problem, expected_rows)
-    opening_work = work.exchange + (opening == "kernel") * kernel_steps * work.kernel_step
+    opening_work = work.exchange
+    if opening == "kernel":
+        opening_work += kernel_steps * work.kernel_step
     stages: list[Stage] = []
     if effort != "greedy":
         dearest = max(_DEAREST_TRY, _DEAREST_IN_OPENINGS * opening_work)
@@ -213,7 +246,7 @@ def repays_narrowing(problem: ScaledProblem) -> bool:
     signals, m = problem.y.shape[2:]
     if problem.options.nonnegative:
         most_signals: float = max(m, _SIGNED_SIGNALS)
-    else:
+    else:  # the J − M signals saved, on N columns each, must repay the decomposition
         most_signals = m * (1 + _EIGENVALUE_COST * m / problem.sensing.shape[1])
     return bool(signals > most_signals and problem.backend.has_double)
 
@@ -224,7 +257,12 @@ def repays_the_gram(n: int, rows: int) -> bool:
 
 
 def _kernel_steps(problem: ScaledProblem, signals: int) -> int:
-    steps = 3 if signals >= 8 else 5 if signals >= 3 else 10  # more signals show the rows sooner
+    if signals >= 8:  # more signals show the rows sooner
+        steps = 3
+    elif signals >= 3:
+        steps = 5
+    else:
+        steps = 10
     if problem.sparsity is None:  # it has to learn the count too
         return steps + 2
     return steps if problem.unit.is_small else steps + 1  # there, a missed row is dear to mend
@@ -272,8 +310,8 @@ def _stages(problem: ScaledProblem, effort: str, work: _Work, dearest: float) ->
     may_copy = m * n <= _ENTRIES_OF_A_COPY and effort != "fast"
     stages = []
     if may_copy and unit.has_gram and not is_incoherent:
-        price = 2 * work.bayes_step + 4 * work.exchange
-        stages.append(Stage("whitening", SUSPECT, price, first_steps=1))
+        stage_work = 2 * work.bayes_step + 4 * work.exchange
+        stages.append(Stage("whitening", SUSPECT, stage_work, first_steps=1))
     if has_multistart:
         starts: tuple[int, ...] = (_STARTS,)
         if is_tiny or effort == "thorough":
@@ -282,8 +320,8 @@ def _stages(problem: ScaledProblem, effort: str, work: _Work, dearest: float) ->
         verdict = CLEAR if is_tiny and not is_incoherent else SUSPECT
         while len(starts) > 1 and sum(starts) * work.start > _SHARE_FOR_ROUNDS * dearest:
             starts = starts[:-1]
-        price = sum(starts) * work.start
-        stage = Stage("multistart", verdict, price, starts, first_steps=1)
+        stage_work = sum(starts) * work.start
+        stage = Stage("multistart", verdict, stage_work, starts, first_steps=1)
         stages.append(_polishing(stage) if is_tiny else stage)
     if has_other_starts and problem.options.group_size == 1 and n > 2 and unit.is_fine_grid[0]:
         stages.append(_polishing(Stage("shifts", CLEAR, 16 * work.exchange)))
@@ -295,8 +333,8 @@ def _stages(problem: ScaledProblem, effort: str, work: _Work, dearest: float) ->
     stages.append(_vamp(UNSURE if has_multistart else SUSPECT, effort, work, dearest))
     if may_copy and unit.is_dense:
         for name, rounds in (("M-SBL", _LONG_RUN[:3]), ("expectation propagation", _LONG_RUN)):
-            price = work.of_rounds(work.bayes_step, rounds)
-            stages.append(Stage(name, CROWDED, price, rounds, rounds[0]))
+            stage_work = work.of_rounds(work.bayes_step, rounds)
+            stages.append(Stage(name, CROWDED, stage_work, rounds, rounds[0]))
     return _within_budget(stages, dearest, is_wide=m < n)
 
 
