@@ -38,7 +38,7 @@ Errors: TypeAlias = dict[tuple[int, float], float]
 def overfitting_allowed() -> Iterator[None]:
     """The solver warns of fits that may mean nothing. Here the held-out samples judge that."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", category=UserWarning, module=r"mmv_gpu\.")
+        warnings.filterwarnings("ignore", category=UserWarning)
         yield
 
 
