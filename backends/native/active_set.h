@@ -98,7 +98,8 @@ public:
     bool has_moved = false;
     for (; steps > 0 && count < most_free_; --steps) {
       const Largest<Real> worst = most_violated();
-      if (worst.value <= slack + error_ || !enter(worst.place, worst.value))
+      const bool has_excess = worst.place >= 0 && worst.value > slack + error_;
+      if (!has_excess || !enter(worst.place, worst.value))
         break;
       has_moved = true;
       if (count > kRowsOfAQuickStep && stop())
@@ -122,15 +123,14 @@ public:
     for (; factored_ < count; ++factored_) {
       const Index i = factored_;
       const Real *products = gram_row(free[i]);
-      const Real length = products[free[i]];
       Real *row = lower_ + i * most_free_;
-      Real distance = length;
+      Real distance = products[free[i]];
       for (Index k = 0; k < i; ++k) {
         scaled_[k] = products[free[k]] - dot(lower(k), scaled_, k);
         row[k] = scaled_[k] * inverses_[k];
         distance -= row[k] * scaled_[k];
       }
-      distances_[i] = at_least(distance, rounding_ * at_least(length, Real(1)));
+      distances_[i] = at_least(distance, least_distance(free[i]));
       inverses_[i] = 1 / distances_[i];
     }
   }
@@ -167,6 +167,7 @@ private:
   }
 
   const Real *gram_row(Index r) const { return system_.gram + r * rows_; }
+  Real least_distance(Index r) const { return rounding_ * at_least(gram_row(r)[r], Real(1)); }
   bool is_allowed(Index r) const { return !allowed_ || allowed_[r]; }
 
   // A sum needs one entry to begin with.
@@ -224,6 +225,21 @@ private:
     return largest(excess_, rows_);
   }
 
+  // Of the `excess` of the last free entry, which has called for `step_`. A column that is a
+  // combination of the other free ones has that combination of their errors for an excess. The step
+  // is along the same combination, and to follow it would make the fit grow without bound.
+  bool is_only_rounding(Real excess) const {
+    const Index last = count - 1;
+    if (!(step_[last] > 0))
+      return true;
+    if (distances_[last] > least_distance(free[last]))
+      return false;
+    Real length = 0;
+    for (Index i = 0; i < count; ++i)
+      length += std::abs(step_[i]);
+    return excess <= error_ * length / step_[last];
+  }
+
   // Frees entry `r`, and moves to the new optimum, holding at zero those that get there on the way.
   // Returns false if its `excess` was only rounding.
   bool enter(Index r, Real excess) {
@@ -234,7 +250,7 @@ private:
       clear(step_, count);
       step_[count - 1] = excess;
       finish_step();
-      if (x[r] == 0 && !(step_[count - 1] > 0)) {
+      if (x[r] == 0 && is_only_rounding(excess)) {
         factored_ = --count;
         return false;
       }

@@ -10,6 +10,7 @@ from scipy.optimize import nnls
 from scipy.sparse.linalg import aslinearoperator
 
 import mmv_gpu as mmv
+from mmv_gpu._core import subset
 from mmv_gpu._methods.auto import route
 
 
@@ -179,6 +180,25 @@ def test_a_stack_of_which_one_problem_outlasts_the_first_sample_of_signals():
     truth[1, 2:] = 0
     result = mmv.solve(phi, phi @ truth, 2, nonnegative=True)
     assert_allclose(result.solution[1], truth[1], atol=1e-9)
+
+
+def test_an_exact_fit_takes_in_no_column_for_rounding_alone(monkeypatch):
+    """Among dependent columns such a fit would grow until it overflowed."""
+    largest = []
+    original = subset.active_set
+
+    def watched(*arguments):
+        x = original(*arguments)
+        largest.append(np.abs(x).max())
+        return x
+
+    monkeypatch.setattr(subset, "active_set", watched)
+    random = np.random.default_rng(6)
+    phi = random.standard_normal((10, 30))
+    phi[:, 0] = phi[:, -1]
+    y = random.standard_normal((10, 20))
+    mmv.solve(phi, y, 1, nonnegative=True, weights=random.uniform(0.2, 2, y.shape))
+    assert np.max(largest) < 1e6
 
 
 def test_no_search_is_paid_for_where_the_count_does_not_bind(monkeypatch):
