@@ -60,9 +60,12 @@ class Reach(NamedTuple):
     most_swapped: int = MOST_SWAPPED
     most_paired: int = 0
     samples: bool = True  # whether a sample of many signals steers them
+    holds_count: bool = True  # whether a count that was found stays while a sample steers
 
 
 FORWARD = Reach(looks_ahead=False, most_swapped=0, samples=False)
+ROUGH_COUNT = Reach(looks_ahead=False, most_swapped=0, holds_count=False)
+COUNT = Reach(most_swapped=0, samples=False)
 SWAPS = Reach(looks_ahead=False)
 PAIRS = Reach(looks_ahead=False, most_paired=MOST_PAIRED)
 
@@ -82,7 +85,9 @@ def improved(search: Search, problem: ScaledProblem, state: State) -> State:
     """The best of the local minima near `state`, and near some other starts."""
     is_sampled = sample_of(problem) is not problem
     if is_sampled and search.criterion.finds_count:
-        state = _moved(search, _own_rows, Reach(most_swapped=0, samples=False), problem, state)
+        # Most drops are plain from a sample, and only the last few need all the signals.
+        for reach in (ROUGH_COUNT, COUNT):
+            state = _moved(search, _own_rows, reach, problem, state)
     is_coherent = not search.route.is_incoherent
     has_convex_start = is_coherent and affords_all_columns(search, problem)
     # One start is searched in every problem. Only its own rows can lower a count that was found.
@@ -191,7 +196,7 @@ def _moved(
         groups = origin(search, part, state)
         sample = sample_of(part) if reach.samples else part
         steering = search
-        if sample is not part and search.criterion.finds_count:  # which takes all the signals
+        if sample is not part and search.criterion.finds_count and reach.holds_count:
             counts = part.backend.xp.count_nonzero(slots_of(part, state.fit) >= 0, axis=1)
             criterion = search.criterion.with_sparsity(part, part.backend.to_host(counts))
             steering = search._replace(criterion=criterion)
