@@ -93,8 +93,7 @@ def _headline() -> list[Row]:
     *real, real_mean, _ = (row for row in _stored("speed/real") if "skipped" not in row)
     shown = {
         "planted, best": max(planted, key=lambda row: row["given"]),
-        "planted, worst with K given": min(planted, key=lambda row: row["given"]),
-        "planted, worst with K unknown": min(planted, key=lambda row: row["unknown"]),
+        "planted, worst": min(planted, key=lambda row: min(row["given"], row["unknown"])),
         f"**planted, geometric mean of {len(planted)}**": planted_mean,
         **{row["cell"]: row for row in real},
         f"**real, geometric mean of {len(real)}**": real_mean,
