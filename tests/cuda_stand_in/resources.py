@@ -44,9 +44,9 @@ def resources(kernel: str, multiprocessor: Multiprocessor = MULTIPROCESSORS[0]) 
     from cuda.pathfinder import find_nvidia_header_directory
     from cupy_backends.cuda.libs import nvrtc
 
-    source, options = source_of(kernel)
+    source, own_options = source_of(kernel)
     folders = [*cupy_headers(), find_nvidia_header_directory("cudart")]
-    options = [*options, *(f"-I{folder}" for folder in folders), "-ftz=true"]
+    options = [*own_options, *(f"-I{folder}" for folder in folders), "-ftz=true"]
     options += [f"-arch={multiprocessor.architecture}", "--ptxas-options=-v"]
     program = nvrtc.createProgram(source, "kernel.cu", [], [])
     try:
