@@ -9,6 +9,7 @@ import numpy as np
 
 from mmv_gpu._core.conjugate_fit import is_matrix_free
 from mmv_gpu._core.problem import ScaledProblem
+from mmv_gpu._core.rules import packed
 from mmv_gpu._linalg.arrays import HostArray
 from mmv_gpu._methods.auto.exchange import CLEAR_GAP, Pass, exchange, settled
 from mmv_gpu._methods.auto.matrix_free import needs_pursuit, pursue
@@ -161,10 +162,9 @@ def try_rows(search: Search, problem: ScaledProblem, groups: Array) -> State:
 
     def with_few_rows(part: ScaledProblem, state: State) -> State:
         groups = slots_of(part, state.fit)
-        used_first = xp.argsort(xp.astype(groups < 0, xp.int8), axis=1, stable=True)
         counts = xp.count_nonzero(groups >= 0, axis=1)
         width = max(int(backend.to_host(xp.max(counts))), 1)
-        return _exchanged(search, part, backend.take_along(groups, used_first[:, :width]))
+        return _exchanged(search, part, packed(backend, groups, width))
 
     state = pursue(search, problem, groups)
     if search.effort == "greedy":
